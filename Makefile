@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint wheel bench
+.PHONY: install demo test test-heads test-minimum lint wheel bench
 
 install: $(VENV)/.installed
 
@@ -15,13 +15,22 @@ demo: install
 	$(BIN)/vasopipe demo vasopipe-demo
 
 test: install
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not heads"
+
+test-heads: install
+	$(BIN)/python -m pytest -m heads
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test-minimum:
+	$(PYTHON) -m venv $(VENV)-minimum
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(VENV)-minimum/pins
+	$(VENV)-minimum/bin/pip install --quiet --constraint $(VENV)-minimum/pins --editable '.[dev]'
+	$(VENV)-minimum/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 wheel:
 	PYTHON=$(PYTHON) .ci/wheel

@@ -10,7 +10,10 @@ from vasopipe.workflows.schedule import Schedule
 
 try:
     study = Schedule.from_config(
-        config, workflow.config_settings.config_args or (), workflow.is_main_process
+        config,
+        workflow.config_settings.config_args or (),
+        workflow.is_main_process,
+        workflow.configfiles,
     )
 except InputError as error:
     raise WorkflowError(str(error)) from None

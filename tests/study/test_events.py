@@ -24,6 +24,7 @@ def read(folder, content, encoding="utf-8"):
 def fit(trials, assumed=False):
     timing = SimpleNamespace(pair_duration=3)
     run = SimpleNamespace(duration=300, duration_assumed=assumed, entities="run", timing=timing)
+    run.streams = [SimpleNamespace(times=range(100))]
     source = SimpleNamespace(name="a_events.tsv")
     return fit_to_run(Events(tuple(Event(*trial) for trial in trials), source), run, ("rest",))
 

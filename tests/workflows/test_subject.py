@@ -182,7 +182,7 @@ def test_swapped_contrasts_and_borders_are_warned_of(again):
     assert "change in the same direction" in " ".join(result.warnings)
 
 
-def test_a_run_with_no_events_is_preprocessed_and_plain_bold_set_aside(tmp_path):
+def test_a_run_with_no_events_is_preprocessed_and_untimed_bold_set_aside(tmp_path):
     run = Raw(n=40)
     (path,) = run.write(tmp_path / "bids")
     raw.save(path.with_name("sub-01_task-plain_bold.nii.gz"), run.data[..., 1::2])

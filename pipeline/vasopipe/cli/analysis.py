@@ -34,6 +34,18 @@ def add_participant_label(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_session_label(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--session-label",
+        "--session_label",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="LABEL",
+        help="the sessions to take (default: all); the results of others are left alone",
+    )
+
+
 def add_config(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--config", type=Path, metavar="F", help="settings (default: BIDS/code/vasopipe.yaml)"
@@ -42,7 +54,15 @@ def add_config(parser: argparse.ArgumentParser) -> None:
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
-    parser.add_argument("--mem-gb", type=positive_number, metavar="G", help="memory to stay within")
+    parser.add_argument(
+        "--mem-gb", "--mem", type=positive_number, metavar="G", help="memory to stay within"
+    )
+    parser.add_argument(
+        "--mem-mb", "--mem_mb", type=_megabytes, dest="mem_gb", metavar="M", help="the same in MB"
+    )
+    parser.add_argument(
+        "-v", "--verbose", action="count", default=0, help="list the files of the results"
+    )
     parser.add_argument(
         "-w",
         "--work-dir",
@@ -50,6 +70,17 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="the folder for working files (default: OUT/.vasopipe/work)",
     )
+
+
+def _megabytes(text: str) -> float:
+    return positive_number(text) / 1024
+
+
+def list_results(args: argparse.Namespace, owner: str) -> None:
+    from vasopipe.study.derivatives import published
+
+    for name in published(args.output, owner) if args.verbose else ():
+        say(f"result: {name}")
 
 
 def run_subjects(
@@ -99,6 +130,7 @@ def _work(job: Job, owner: str, inputs: str, args: argparse.Namespace) -> None:
     except Exception as error:
         say(traceback.format_exc() if args.debug else f"error: {describe(error)}")
         sys.exit(2 if isinstance(error, InputError) else 1)
+    list_results(args, owner)
     warn(result.warnings)
     for message in result.tracebacks if args.debug else ():
         say(message)

@@ -59,7 +59,9 @@ def _divide(run: "Run", path: Path, threads: int) -> None:
     from vasopipe.study.images import SeriesWriter, open_series
     from vasopipe.study.run import NOT_NULLED, NULLED
 
-    files = {stream.image: open_series(stream.image.path, path.parent) for stream in run.streams}
+    files = {
+        stream.image: open_series(stream.image.path, path.parent, True) for stream in run.streams
+    }
 
     def reader(stream: "Stream") -> Callable[[int], "np.ndarray"]:
         return lambda index: files[stream.image].volume(stream.indices[index])

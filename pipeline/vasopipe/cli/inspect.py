@@ -37,20 +37,25 @@ class _Look:
     lines: list[str] = field(default_factory=list)
     usable: "tuple[Run, Events] | None" = None
     failed: bool = False
+    unused: str = ""
     to_fill: dict[str, Any] = field(default_factory=dict)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("bids_dir", type=Path, metavar="BIDS", help="the root of the study")
     analysis.add_participant_label(parser)
+    analysis.add_session_label(parser)
     analysis.add_config(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     from vasopipe.study.config import CONFIG_NAME, find_config, load_config
-    from vasopipe.study.discovery import find_sessions, list_subjects
+    from vasopipe.study.discovery import check_sessions, list_subjects, select_sessions
+    from vasopipe.study.pointed import find_inputs
+    from vasopipe.study.unused import by_reason, unused_images
 
     subjects = list_subjects(args.bids_dir, args.participant_label)
+    subjects = check_sessions(args.bids_dir, subjects, args.session_label)
     path = find_config(args.bids_dir, args.config)
     config = load_config(path)
     print(f"Config: {path or 'none'}")
@@ -58,20 +63,25 @@ def run(args: argparse.Namespace) -> int:
     faults = 0
     for subject in subjects:
         try:
-            sessions = find_sessions(args.bids_dir, subject)
+            sessions = find_inputs(args.bids_dir, subject, config)
         except InputError as error:
             print(f"\nsub-{subject}\n  error: {error}")
-            faults += 1
-            continue
+            sessions = []
         own = []
-        for session in sessions:
+        for session in select_sessions(sessions, args.session_label):
             own += (found := _session(session, config, args.nprocs))
             faults += _check_masks(session, found) + len(session.problems)
         faults += not any(
             look.usable or config.for_run(look.files.entities).exclude for look in own
         )
         looks += own
-    for rule in config.runs if not args.participant_label else ():
+        unused = unused_images(args.bids_dir, subject, sessions, config)
+        unused |= {
+            f.image.path: look.unused for look in own if look.unused for f in look.files.images
+        }
+        for why, names in by_reason(unused).items():
+            print(f"\nsub-{subject}: not used: {why}", *names, sep="\n  ")
+    for rule in config.runs if not (args.participant_label or args.session_label) else ():
         if not any(rule.applies_to(look.files.entities) for look in looks):
             print(f"\nwarning: the config's rule for {rule.match} matches no run.")
     if any(look.to_fill for look in looks):
@@ -117,16 +127,17 @@ def _look(files: "RunFiles", session: "Session", config: "Config") -> _Look:
                 look.to_fill[f"timing.{key}"] = getattr(run.timing, key)
         look.lines += [f"warning: {warning}" for warning in run.warnings]
         look.usable = run, Events()
-        listed = read_events(session.events[files.entities])
+        listed = read_events(session.events[files.entities], run)
         events = fit_to_run(listed, run, config.glm.baseline_conditions)
         look.lines.append(f"events: {events.summary(listed)}")
         look.lines += [f"warning: {warning}" for warning in events.warnings]
         look.usable = run, events
     except NotApplicable as reason:
         look.lines.append(f"warning: {reason}")
+        look.unused = str(reason).partition(": ")[2]
     except InputError as error:
         look.lines.append(f"error: {error}")
-        look.failed = True
+        look.failed, look.unused = True, "" if look.usable else "its run has an error, shown above"
         look.to_fill |= dict.fromkeys(error.keys if isinstance(error, MissingSetting) else ())
     return look
 

@@ -41,6 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         codecs.register_error("vasopipe", _printable)
         sys.stdout.reconfigure(errors="vasopipe")
 
+    if arguments == ["-v"]:  # alone, it asks a BIDS App for its version
+        arguments = ["--version"]
     first = next((argument for argument in arguments if argument != "--debug"), None)
     if first in COMMANDS and not _names_a_level(arguments):
         arguments.remove(first)
@@ -52,6 +54,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     module.add_arguments(parser)
     parser.add_argument(
         "--nprocs",
+        "--n-cpus",
+        "--n_cpus",
         type=positive_integer,
         default=available_cores(),
         metavar="N",

@@ -1,6 +1,7 @@
 """`vasopipe moco`: rigid motion correction of one series."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -48,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
     )
     from vasopipe.study.images import open_series
 
-    series = open_series(args.series, scratch=args.output)
+    series = open_series(args.series, scratch=args.output, magnitudes=True)
     warn(series.warnings)
     if series.n_volumes < 2:
         raise InputError(f"{args.series}: holds a single volume. Give a 4D series.")
@@ -64,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
 
     with about(args.series), progress("Estimating motion", series.n_volumes) as advance:
         estimate = estimate_motion(
-            series.volume,
+            partial(series.volume, keep_clipped=True),
             series.n_volumes,
             series.affine,
             reference=args.reference,
@@ -72,12 +73,12 @@ def run(args: argparse.Namespace) -> int:
             threads=args.nprocs,
             progress=advance,
         )
-    warn(estimate.warnings)
+    warn([*series.repairs, *estimate.warnings])
 
     provenance = {
         "Sources": inputs,
         "ReferenceVolume": args.reference,
-        "Warnings": [*series.warnings, *estimate.warnings],
+        "Warnings": [*series.warnings, *series.repairs, *estimate.warnings],
         "GeneratedBy": [{"Name": "vasopipe", "Version": __version__}],
     }
     _write_series(image, series, estimate.transforms, args.nprocs)
@@ -86,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
     write_json(
         sidecar_path(image), {"Description": description, "Units": "arbitrary", **provenance}
     )
-    with atomic_path(args.output / "transforms.npy") as partial, partial.open("wb") as file:
+    with atomic_path(args.output / "transforms.npy") as hidden, hidden.open("wb") as file:
         np.save(file, estimate.transforms)
     description = "n x 4 x 4: a world point of the reference to its place in each volume."
     write_json(

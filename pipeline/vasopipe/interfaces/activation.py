@@ -56,7 +56,7 @@ def map_activation(
     result = Activation(entities, grid, {}, {})
     overlays: dict[str, dict[str, np.ndarray]] = {}
     counts = []
-    for name in runs[0].by_name:
+    for name in dict.fromkeys(name for run in runs for name in run.by_name):
         fits = [fit for run in runs if (fit := run.by_name.get(name)) and fit.noise]
         if not fits:
             continue
@@ -80,7 +80,7 @@ def map_activation(
                 context.save_image(
                     path, data, grid.affine, f"{meaning}.", units, Condition=condition
                 )
-            missing = int(np.isnan(change.value).sum())
+            missing = int((np.isnan(change.value) & runs[0].signals.brain).sum())
             counts.append(
                 (condition, name, (signs > 0).sum(), (signs < 0).sum(), smallest, missing)
             )
@@ -113,7 +113,7 @@ def _report(
     counts: list[tuple],
     settings: Glm,
 ) -> None:
-    background = next(iter(run.by_name.values())).signal.quality.mean
+    background = next(iter(run.by_name.values())).signal.backdrop
     for condition, maps in list(overlays.items())[:_MAX_PICTURES]:
         name = f"{result.entities}_contrast-{label_for(condition)}_desc-activation"
         caption = f"{result.entities}, {condition}: z in the corrected clusters."
@@ -121,7 +121,7 @@ def _report(
         context.show(sections.ACTIVATION, picture)
     columns = ["Condition", "Signal", "Positive", "Negative", "Smallest cluster", "Not computed"]
     caption = (
-        f"{result.entities}: voxels in clusters, and voxels with no signal or outside the slab."
+        f"{result.entities}: voxels in clusters, and brain voxels with no signal in some volume."
     )
     context.show(sections.ACTIVATION, table(pd.DataFrame(counts, columns=columns), caption))
     own = f" (for VASO, {_in_words(settings.vaso_response)})" if settings.vaso_response else ""

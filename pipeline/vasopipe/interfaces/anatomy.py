@@ -7,10 +7,10 @@ import numpy as np
 
 from vasopipe.errors import AnalysisError, InputError, NotApplicable, about
 from vasopipe.interfaces.context import Context
-from vasopipe.interfaces.layers import Rim
+from vasopipe.interfaces.layers import Rim, reference_signal
 from vasopipe.interfaces.motion import Space
 from vasopipe.interfaces.resampling import Aligned
-from vasopipe.interfaces.signals import VASO, Signals
+from vasopipe.interfaces.signals import Signals
 from vasopipe.models.tissue import TissueParameters, tissue_parameters
 from vasopipe.report import references, sections
 from vasopipe.report.maps import Panel, maps_picture, rim_picture
@@ -115,12 +115,12 @@ def load_t1_map(
     entities: Entities,
     file: ImageFile,
     space: Space,
-    signals: Signals | None,
+    signals: list[Signals] | None,
     settings: Anatomy,
 ) -> Relaxation:
     """The map is aligned with the mean VASO image, which has its contrast and no receive field."""
     path, volume = file.image.path, load_volume(file.image.path)
-    reference = signals.by_name[VASO].quality.mean if signals else space.template
+    reference = reference_signal(signals, space)[1].quality.mean if signals else space.template
     context.warn(*volume.warnings)
     with about(path), context.progress(f"{entities}: placing the T1 map", 1) as advance:
         t1, affine = placement.near_slab(volume.data, volume.affine, space.grid)
@@ -299,6 +299,7 @@ def make_rim(
     name, backdrop = (entities.output("anat", x) for x in (RIM_ENDING, "desc-rim_backdrop.nii.gz"))
     meaning = "Automatic rim: 1 CSF side, 2 WM side, 3 GM."
     context.save_image(name, rim.labels, rim.affine, meaning, "label")
+    context.save_lookup(name, {1: "CSF side", 2: "WM side", 3: "Grey matter"})
     t1 = _onto(relaxation.t1, affine, Grid(rim.labels.shape, rim.affine))
     context.save_image(backdrop, t1, rim.affine, "T1 on the rim's grid, to edit it by.", "s")
     context.show(

@@ -1,6 +1,6 @@
 """The node that shows the error budget of the protocol that was used."""
 
-from vasopipe.errors import InputError
+from vasopipe.errors import InputError, NotApplicable
 from vasopipe.interfaces.context import Context
 from vasopipe.models.budget import protocol_budget
 from vasopipe.models.tissue import tissue_parameters
@@ -8,10 +8,12 @@ from vasopipe.report import sections
 from vasopipe.report.protocol import protocol_section
 from vasopipe.study.config import Tissue
 from vasopipe.study.names import Entities
-from vasopipe.study.run import Run
+from vasopipe.study.run import NULLED, Run
 
 
 def show_budget(context: Context, entities: Entities, runs: list[Run], tissue: Tissue) -> None:
+    if not (runs := [run for run in runs if NULLED in run.contrasts]):
+        raise NotApplicable
     given, timing = runs[0].acquisition, runs[0].timing
     needed = ["field_strength", "echo_times", "flip_angle"]
     needed += [] if given.inversion_efficiency else ["inversion_time"]

@@ -11,7 +11,6 @@ from vasopipe.interfaces.signals import Signals
 from vasopipe.report import sections
 from vasopipe.report.motion import motion_picture
 from vasopipe.steps import motion
-from vasopipe.steps.quality import tissue_mask
 
 _MANY_JUMPS = 0.05  # share of the volumes
 _MANY_LOST = 0.2  # share of the tissue voxels
@@ -71,12 +70,13 @@ def _warn(context: Context, aligned: Aligned, trace: pd.DataFrame) -> None:
             "Realignment cannot undo all that this does to the signal."
         )
     qualities = [stream.quality for stream in aligned.streams.values()]
-    tissue = tissue_mask(qualities[0].mean)
+    tissue = aligned.brain & np.isfinite(qualities[0].mean)
     lost = tissue & ~np.logical_and.reduce([quality.complete for quality in qualities])
     if lost.any():
         count = (
-            f"{name}: {lost.sum()} of {tissue.sum()} tissue voxels are outside the field of view "
-            "in some volume. They are NaN there, and are left out of this run's statistics."
+            f"{name}: {lost.sum()} of {tissue.sum()} brain voxels are outside the field of view, "
+            "or clipped, in some volume. They are NaN there, and are left out of this run's "
+            "statistics."
         )
         context.show(sections.MOTION, count)
         if lost.sum() > _MANY_LOST * tissue.sum():

@@ -109,6 +109,11 @@ class Context:
             name, save_volume(path, data, affine, self.threads()), description, units, **more
         )
 
+    def save_lookup(self, image: str, names: dict[int, str]) -> None:
+        """Name the labels of a `_dseg` image, in the table that shares its sidecar."""
+        rows = pd.DataFrame({"index": list(names), "name": list(names.values())})
+        self.record.products.append(Product(image.replace(".nii.gz", ".tsv"), format_table(rows)))
+
     def save_table(
         self, name: str, table: pd.DataFrame, description: str, units: str, **more: Any
     ) -> None:

@@ -9,10 +9,10 @@ import pandas as pd
 from vasopipe.interfaces.context import Context
 from vasopipe.report.group import GAPS, name_subjects
 from vasopipe.report.page import table
+from vasopipe.study.config import load_config
 from vasopipe.study.derivatives import GROUP, settings_name
 from vasopipe.study.freshness import has_failed
 from vasopipe.study.names import Entities
-from vasopipe.study.text import read_yaml
 
 _KINDS = {"condition": "condition", "roi": "ROI", "quantity": "quantity", "method": "method"}
 
@@ -75,10 +75,11 @@ def check_analyses(context: Context, out_dir: Path, subjects: Sequence[str]) -> 
     variants: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for subject in subjects:
         if (path := out_dir / settings_name(f"sub-{subject}")).is_file():
-            for section, values in read_yaml(path).items():
+            # Settings that an earlier version did not have are read as their defaults.
+            for section, values in load_config(path).effective().items():
                 variants[section][repr(values)].append(subject)
     for section, by_values in variants.items():
-        if section != "runs" and len(by_values) > 1:
+        if section not in ("runs", "files") and len(by_values) > 1:
             _, *others = sorted(by_values.values(), key=len, reverse=True)
             context.warn(
                 f"The `{section}` settings of {name_subjects(s for each in others for s in each)} "

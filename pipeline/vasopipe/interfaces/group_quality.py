@@ -12,7 +12,7 @@ from vasopipe.report.group import QUALITY, quality_picture
 from vasopipe.report.page import table
 from vasopipe.steps.group import high_outliers
 from vasopipe.steps.quality import tissue_mask
-from vasopipe.study.derivatives import GROUP
+from vasopipe.study.derivatives import BRAIN_ENDING, GROUP
 from vasopipe.study.images import load_volume
 from vasopipe.study.names import Name
 from vasopipe.study.results import find_results, read_result
@@ -24,8 +24,8 @@ _TSNR_MARGIN = 0.25
 _MEASURES = {
     "mean_fd": "Mean framewise displacement",
     "max_shift": "The greatest distance of the grid's centre from its median place in the run",
-    "tsnr_vaso": "Median temporal SNR of VASO in tissue",
-    "tsnr_bold": "Median temporal SNR of BOLD in tissue",
+    "tsnr_vaso": "Median temporal SNR of VASO in the brain",
+    "tsnr_bold": "Median temporal SNR of BOLD in the brain",
 }
 
 
@@ -83,7 +83,8 @@ def _measure(subject: str, confounds: Path) -> dict[str, Any]:
 
     if sibling("bold_mean").exists():
         mean = load_volume(sibling("bold_mean"))
-        tissue = tissue_mask(mean.data)
+        brain = confounds.with_name(f"{run.only('sub', 'ses')}_{BRAIN_ENDING}")
+        tissue = load_volume(brain).data > 0 if brain.exists() else tissue_mask(mean.data)
         row["voxel"] = np.linalg.norm(mean.affine[:3, :3], axis=0).min()
         for signal in ("vaso", "bold"):
             if (path := sibling(f"{signal}_tsnr")).exists():

@@ -60,7 +60,7 @@ def load_events(
 ) -> Events:
     if run.contrasts == (RELAXED,):
         return Events()
-    listed = read_events(files)
+    listed = read_events(files, run)
     events = fit_to_run(listed, run, baseline_conditions)
     context.warn(*events.warnings)
     if listed.source:

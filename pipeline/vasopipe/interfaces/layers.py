@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from vasopipe.errors import InputError, about
+from vasopipe.errors import InputError, NotApplicable, about
 from vasopipe.interfaces.context import Context
 from vasopipe.interfaces.motion import Space
-from vasopipe.interfaces.signals import VASO, Signals
+from vasopipe.interfaces.signals import BOLD, VASO, Signal, Signals
 from vasopipe.report import references, sections
 from vasopipe.report.maps import layers_picture
 from vasopipe.steps.anatomy import slice_perpendicularity
@@ -21,6 +22,7 @@ from vasopipe.steps.layers import (
 )
 from vasopipe.steps.layers.binning import layer_capacity
 from vasopipe.steps.layers.depth import MAX_UPSAMPLED_VOXELS
+from vasopipe.steps.layers.fit import REACH_MM, fit_rim
 from vasopipe.steps.layers.rim import GM as GM_LABEL
 from vasopipe.steps.regions import GM, Grid, Regions, footprint, layer_regions, roi_region
 from vasopipe.study.files import FileRef
@@ -30,6 +32,7 @@ from vasopipe.study.settings.anatomy import MAX_UPSAMPLE, Layers, Profiles
 
 RESERVED_ROIS = (GM, "positive", "negative")
 _RESERVED_ENDINGS = ("_surface", "_deep", "_unmixed")
+_MOST_LABELS = 32
 _FINE_MM = 0.3  # a rim coarser than this is refined
 _MAX_FINE_VOXELS = 20_000_000
 
@@ -86,6 +89,8 @@ def make_layers(context: Context, entities: Entities, rim: Rim, settings: Layers
         save(f"desc-{metric}_depth", values, np.nan, "Cortical depth: 0 at WM, 1 at CSF.", "ratio")
         layers = assign_layers(values, n_layers)
         save(f"desc-{metric}_dseg", layers, 0, "Layers, 1 being the deepest.", "label")
+        names = {layer: f"layer {layer}" for layer in range(1, n_layers + 1)}
+        context.save_lookup(entities.output("anat", f"desc-{metric}_dseg.nii.gz"), names)
     save("thickness", depth.thickness, np.nan, "Cortical thickness.", "mm")
     kind = {"equivol": "equi-volume", "equidist": "equi-distant"}[settings.metric]
     context.describe(
@@ -177,12 +182,41 @@ def mask_regions(
     space: Space,
     settings: Profiles,
 ) -> Regions:
+    """The mask as a whole and, if it has several labels, each as `NAME_LABEL`."""
     if name in RESERVED_ROIS or name.endswith(_RESERVED_ENDINGS):
         raise InputError(
             f"{file.path}: the ROI name {name} is taken by the pipeline. Choose another."
         )
     mask = load_mask(file.path)
     context.warn(*mask.warnings)
+    parts = [_mask_regions(context, name, file, mask, cortex, space, settings)]
+    labels = load_labels(file.path).data
+    values = np.unique(labels[labels > 0]).tolist()
+    if len(values) > _MOST_LABELS:
+        context.warn(
+            f"{file.path.name}: has {len(values)} labels, and is used only as a whole. To get an "
+            f"ROI for each, keep at most {_MOST_LABELS}."
+        )
+    for value in values if 1 < len(values) <= _MOST_LABELS else ():
+        own = Volume(labels == value, mask.affine)
+        try:
+            parts.append(
+                _mask_regions(context, f"{name}_{value}", file, own, cortex, space, settings)
+            )
+        except InputError as reason:
+            context.warn(f"Label {value} gets no ROI. {reason}")
+    return Regions.join(parts)
+
+
+def _mask_regions(
+    context: Context,
+    name: str,
+    file: FileRef,
+    mask: Volume,
+    cortex: Cortex | None,
+    space: Space,
+    settings: Profiles,
+) -> Regions:
     whole = roi_region(name, np.argwhere(mask.data), mask.affine, space.grid)
     if not whole.shares.nnz:
         raise _misses_slab(file.path)
@@ -193,7 +227,7 @@ def mask_regions(
     fine = grid.nearest(mask.data, cortex.depth.indices, cortex.depth.affine, False)
     if coarse.any():
         return _regions(context, name, cortex, space, settings, cortex.voxels[coarse], fine)
-    context.warn(f"{file.path.name}: holds none of the rim's GM, so this ROI has no profile.")
+    context.warn(f"{file.path.name}: holds none of the rim's GM, so ROI {name} has no profile.")
     return whole
 
 
@@ -237,34 +271,78 @@ def _misses_slab(source: object) -> InputError:
     )
 
 
-def show_layers(
-    context: Context, entities: Entities, rim: Rim, cortex: Cortex, runs: list[Signals]
+def reference_signal(runs: list[Signals], space: Space) -> tuple[Entities, Signal]:
+    """VASO, in which WM is bright and CSF dark, or else BOLD; of the reference run if it has it."""
+    run = min(runs, key=lambda run: (VASO not in run.by_name, run.entities != space.entities))
+    return run.entities, run.by_name.get(VASO) or run.by_name[BOLD]
+
+
+def check_rim(
+    context: Context, entities: Entities, rim: Rim, space: Space, runs: list[Signals]
 ) -> None:
-    """Draw the layers on the mean VASO image, in which WM is bright and CSF dark."""
-    grid, depth = runs[0].grid, cortex.depth
-    anatomy = runs[0].by_name[VASO].quality.mean
-    labels, affine = rim.volume.data, rim.volume.affine
+    """Hold a rim against the functional images, and report its fit."""
+    (run, signal), grid = reference_signal(runs, space), space.grid
+    labels, affine, is_vaso = rim.volume.data, rim.volume.affine, signal.name == VASO
     drawn = np.argwhere(labels)
     on_rim = np.full(labels.shape, np.nan, np.float32, order="F")
-    on_rim[tuple(drawn.T)] = grid.nearest(anatomy, drawn, affine, np.nan)
-    if borders_look_swapped(labels, affine, on_rim):
+    on_rim[tuple(drawn.T)] = grid.nearest(signal.quality.mean, drawn, affine, np.nan)
+    with about(rim.source):
+        swapped = borders_look_swapped(labels, affine, on_rim if is_vaso else None)
+        fit = fit_rim(labels, affine, signal.quality.mean, grid, is_vaso and not swapped)
+    if swapped:
         remedy = "Label 1 belongs on the CSF side and 2 on the WM side."
         context.warn(
             f"{rim.source}: its borders look swapped, which would turn the profiles upside down. "
             f"{remedy if rim.drawn else 'Check that the T1 map is one, and not T1-weighted.'}"
         )
+    if fit is None:
+        raise NotApplicable
+    image = f"the mean {signal.name.upper()} image of {run}"
+    remedy = "Draw it on this session's images, and save it with their header."
+    remedy = remedy if rim.drawn else "Look at it in the report, and correct it."
+    if fit.misplaced:
+        context.warn(
+            f"{rim.source}: the rim does not fit the functional images: it is {fit.offset:.1f} mm "
+            f"off the borders in {image}, so its layers hold the wrong tissue. {remedy}"
+        )
+    elif not fit.clear:
+        context.warn(
+            f"{rim.source}: the rim does not fit the functional images at any offset up to "
+            f"{REACH_MM:g} mm, or {image} has too little contrast to tell. {remedy}"
+        )
+    offset = fit.offset if fit.clear else np.nan
+    row = {"offset_mm": offset, "agreement": fit.agreement, "best_agreement": fit.best_agreement}
+    context.save_table(
+        entities.output("anat", "desc-rimfit_stats.tsv"),
+        pd.DataFrame([row]),
+        f"How far the rim is from where it fits {image} best, and the share of its border with the "
+        "expected contrast, as it lies and there. Chance is a half.",
+        "offset_mm: mm; agreement: ratio",
+    )
+    distance = f"{offset:.1f} mm" if fit.clear else "an unknown distance"
+    context.show(
+        sections.LAYERS,
+        f"{entities}: the rim lies {distance} from its best rigid fit to {image}, and "
+        f"{fit.agreement:.0%} of its border has the expected contrast.",
+    )
+
+
+def show_layers(
+    context: Context, entities: Entities, cortex: Cortex, space: Space, runs: list[Signals]
+) -> None:
+    (run, signal), grid, depth = reference_signal(runs, space), space.grid, cortex.depth
     layers, fine = depth.to_volume(cortex.layers, 0), Grid(depth.shape, depth.affine)
     focus = footprint(cortex.voxels, cortex.affine, grid)
     if focus.any():
         picture = partial(
             layers_picture,
             f"{entities}_desc-layers",
-            anatomy,
+            signal.backdrop,
             grid.affine,
             focus,
             lambda points: fine.nearest(layers, points, grid.affine, 0),
             cortex.n_layers,
-            f"{entities}: layers over the mean VASO image of {runs[0].entities}. The median "
+            f"{entities}: layers over the mean {signal.name.upper()} image of {run}. The median "
             f"thickness is {np.nanmedian(depth.thickness):.1f} mm.",
         )
         context.show(sections.LAYERS, picture)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,14 +15,16 @@ from vasopipe.steps import motion
 from vasopipe.steps.contrast_link import link_by_time, voxels_apart
 from vasopipe.steps.regions import Grid
 from vasopipe.study.config import Motion
+from vasopipe.study.derivatives import REFERENCE_ENDING
 from vasopipe.study.files import FileRef
 from vasopipe.study.images import open_series
 from vasopipe.study.names import Entities
-from vasopipe.study.run import Run
+from vasopipe.study.run import PLAIN, Run
 
 # Registering unlike contrasts is good to a fraction of a voxel; a larger offset is real.
 _CONTRAST_OFFSET_VOXELS = 0.3
 _LINKED_SECONDS = 15.0  # volumes further apart than this tell nothing of each other's position
+_BRIEF = 20  # volumes of each contrast, as in a scan with reversed phase encoding
 _BYTES_A_VOXEL = 200  # for one thread's work on one volume
 
 
@@ -62,22 +65,24 @@ def estimate_motion(
     context: Context, selection: Selection, weights: FileRef | None, enabled: bool
 ) -> RunMotion:
     files = {
-        image: open_series(image.path, context.folder) for image, _ in selection.volumes.values()
+        image: open_series(image.path, context.folder, magnitudes=True)
+        for image, _ in selection.volumes.values()
     }
     first = next(iter(files.values()))
     mask = load_weights(weights.path, first) if weights else None
     context.warn(*(mask.warnings if mask else ()))
     estimates = {}
     for contrast, (image, indices) in selection.volumes.items():
-        series = files[image]
+        # Clipped voxels still show where the edges are.
+        series, read = files[image], partial(files[image].volume, keep_clipped=True)
         if not enabled:
             still = np.tile(np.eye(4), (len(indices), 1, 1))
-            estimates[contrast] = motion.MotionEstimate(still, series.volume(indices[0]), ())
+            estimates[contrast] = motion.MotionEstimate(still, read(indices[0]), ())
             continue
         title = f"{selection.entities}: estimating motion, {contrast}"
         with about(image.path), context.progress(title, len(indices)) as advance:
             estimates[contrast] = motion.estimate_motion(
-                lambda i, series=series, indices=indices: series.volume(indices[i]),  # type: ignore[misc]
+                lambda i, read=read, indices=indices: read(indices[i]),  # type: ignore[misc]
                 len(indices),
                 series.affine,
                 weights=mask.data if mask else None,
@@ -97,9 +102,28 @@ def estimate_motion(
     return RunMotion(selection.entities, grid, estimates, mask.data if mask else None)
 
 
-def choose_space(context: Context, candidates: list[RunMotion]) -> Space:
-    run = candidates[0]
+def choose_space(
+    context: Context, candidates: list[RunMotion], pinned: tuple[Entities, ...] = ()
+) -> Space:
+    """The first candidate, but brief and plain BOLD runs come last unless they are `pinned`."""
+    longest = max(len(run.lead.transforms) for run in candidates)
+
+    def rank(run: RunMotion) -> tuple[bool, bool]:
+        free, brief = (
+            run.entities not in pinned,
+            len(run.lead.transforms) <= min(_BRIEF, longest / 2),
+        )
+        return free and brief, free and PLAIN in run.contrasts
+
+    run = min(candidates, key=rank)
     contrast = next(iter(run.contrasts))
+    context.save_image(
+        run.entities.output("func", REFERENCE_ENDING),
+        run.lead.template,
+        run.grid.affine,
+        f"The {contrast} template that defines the session's space.",
+        "arbitrary",
+    )
     context.show(
         sections.MOTION,
         f"Results and masks lie where the head was in the first usable {contrast} volume of "

@@ -15,10 +15,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from vasopipe.digest import code_version
 from vasopipe.errors import InputError, NotApplicable, describe
 from vasopipe.interfaces.context import Context, Record, Resources
 from vasopipe.study.files import atomic_path, fingerprint
-from vasopipe.study.freshness import code_version
 
 os.environ["NIPYPE_NO_ET"] = "1"  # no version check: the program never uses the network
 

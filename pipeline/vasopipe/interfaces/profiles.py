@@ -48,7 +48,7 @@ class TrialAverages:
 
 def measure_regions(context: Context, entities: Entities, runs: list[Courses]) -> Amplitudes:
     result = Amplitudes(entities, runs[0].regions, {}, {})
-    for quantity in runs[0].by_quantity:
+    for quantity in dict.fromkeys(name for run in runs for name in run.by_quantity):
         having = [run for run in runs if quantity in run.by_quantity]
         courses = [run.by_quantity[quantity] for run in having]
         fits = [
@@ -108,7 +108,7 @@ def _report(context: Context, entities: Entities, rows: pd.DataFrame) -> None:
 
 def average_regions(context: Context, entities: Entities, runs: list[Courses]) -> TrialAverages:
     result = TrialAverages(entities, runs[0].regions, {})
-    for quantity in runs[0].by_quantity:
+    for quantity in dict.fromkeys(name for run in runs for name in run.by_quantity):
         courses = [run.by_quantity.get(quantity) for run in runs]
         if modelled := [own for own in courses if own and own.design.conditions]:
             averages = average_trials(modelled)
@@ -160,6 +160,8 @@ def save_averages(
 def map_cbv(
     context: Context, activation: Activation, cbv_rest: float, gm_fraction: np.ndarray | None = None
 ) -> None:
+    if not any(signal == VASO for signal, _ in activation.change):
+        raise NotApplicable
     for (signal, condition), change in activation.change.items():
         if signal != VASO:
             continue

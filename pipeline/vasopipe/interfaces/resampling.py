@@ -10,7 +10,7 @@ from vasopipe.interfaces.context import Context
 from vasopipe.interfaces.motion import Placement
 from vasopipe.parallel import ordered_map
 from vasopipe.steps.motion import grid_centre, motion_parameters, resample
-from vasopipe.steps.quality import Quality, QualityMeter, tissue_mask
+from vasopipe.steps.quality import Quality, QualityMeter
 from vasopipe.steps.regions import Grid
 from vasopipe.study.files import FileRef
 from vasopipe.study.images import SeriesWriter, open_series
@@ -30,11 +30,12 @@ class AlignedStream:
 
 @dataclass(frozen=True)
 class Aligned:
-    """A run in its session's space, with its streams by (contrast, echo)."""
+    """A run in its session's space, with its streams by (contrast, echo), and the brain mask."""
 
     run: Run
     placement: Placement
     streams: dict[tuple[str, int], AlignedStream]
+    brain: np.ndarray
 
     @property
     def grid(self) -> Grid:
@@ -50,12 +51,16 @@ class Aligned:
         return motion_parameters(self.placement.transforms[contrast], centre)
 
 
-def resample_run(context: Context, run: Run, placement: Placement) -> Aligned:
-    streams = {(s.contrast, s.echo): _resample(context, run, s, placement) for s in run.streams}
-    return Aligned(run, placement, streams)
+def resample_run(context: Context, run: Run, placement: Placement, brain: np.ndarray) -> Aligned:
+    streams = {
+        (s.contrast, s.echo): _resample(context, run, s, placement, brain) for s in run.streams
+    }
+    return Aligned(run, placement, streams, brain)
 
 
-def _resample(context: Context, run: Run, stream: Stream, placement: Placement) -> AlignedStream:
+def _resample(
+    context: Context, run: Run, stream: Stream, placement: Placement, brain: np.ndarray
+) -> AlignedStream:
     grid, count = placement.grid, len(stream.indices)
     threads = context.threads(_BYTES_A_VOXEL * math.prod(grid.shape))
 
@@ -64,23 +69,21 @@ def _resample(context: Context, run: Run, stream: Stream, placement: Placement) 
             job[0], run.affine, job[1], target_affine=grid.affine, target_shape=grid.shape
         )
 
-    volumes = open_series(stream.image.path).volumes(stream.indices)
+    volumes = open_series(stream.image.path, magnitudes=True).volumes(stream.indices)
     jobs = zip(volumes, placement.transforms[stream.contrast], strict=True)
     path = context.folder / f"{stream.contrast}-{stream.echo}.nii"
-    meter = None
+    meter = QualityMeter(brain)
     with (
         context.progress(f"{run.entities}: resampling, {stream.contrast}", count) as advance,
         SeriesWriter(path, grid.shape, count, grid.affine) as writer,
     ):
-        for volume in ordered_map(move, jobs, threads):
-            if meter is None and not np.isfinite(volume).any():
+        for index, volume in enumerate(ordered_map(move, jobs, threads)):
+            if not index and not np.isfinite(volume).any():
                 raise AnalysisError(
                     f"{stream.image.path}: does not overlap the session's reference run. Give "
                     "each slab position a session of its own."
                 )
-            meter = meter or QualityMeter(tissue_mask(volume))
             meter.add(volume)
             writer.write(volume)
             advance()
-    assert meter is not None
     return AlignedStream(FileRef.to(path), np.array(stream.times), meter.result())

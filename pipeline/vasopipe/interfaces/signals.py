@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vasopipe.errors import about
 from vasopipe.interfaces.context import Context
 from vasopipe.interfaces.resampling import Aligned
-from vasopipe.steps.division import TimeInterpolator
+from vasopipe.steps.division import TimeInterpolator, denominator_floor
 from vasopipe.steps.quality import Quality, QualityMeter
 from vasopipe.steps.regions import Grid
 from vasopipe.study.files import FileRef
@@ -23,8 +24,8 @@ _BYTES_A_VOXEL = 40
 class Signal:
     """A series in the session's space, at its true times. Its change is the quantity `name_pct`.
 
-    `mask` is where it can be modelled, and `motion` is (time, 6). Only a `mapped` signal gets
-    maps and clusters. `divisor` names the signal by which a ratio was divided.
+    `mask` is where in the brain it can be modelled, and `motion` is (time, 6). Only a `mapped`
+    signal gets maps and clusters. `divisor` names the signal by which a ratio was divided.
     """
 
     name: str
@@ -36,6 +37,11 @@ class Signal:
     mapped: bool = True
     divisor: str | None = None
 
+    @property
+    def backdrop(self) -> np.ndarray:
+        """The mean image within the mask."""
+        return np.where(self.mask, self.quality.mean, np.nan)
+
 
 @dataclass(frozen=True)
 class Signals:
@@ -45,16 +51,25 @@ class Signals:
     grid: Grid
     grid_times: np.ndarray
     by_name: dict[str, Signal]
+    brain: np.ndarray
 
 
 def stream_signal(
     name: str, aligned: Aligned, contrast: str, mask: np.ndarray, echo: int | None = None
 ) -> Signal:
     """An acquired contrast as a signal."""
-    stream = aligned.stream(contrast, echo)
+    stream, mask = aligned.stream(contrast, echo), mask & aligned.brain
     return Signal(
         name, stream.file, stream.times, mask, stream.quality, aligned.motion_parameters(contrast)
     )
+
+
+def lone_signal(name: str, aligned: Aligned, contrast: str, echo: int | None = None) -> Signal:
+    """The same for a contrast that is not divided, wherever it is more than noise."""
+    stream = aligned.stream(contrast, echo)
+    with about(aligned.run.stream(contrast, echo).image.path):
+        floor = denominator_floor(open_series(stream.file.path).volume, stream.times.size)
+    return stream_signal(name, aligned, contrast, np.isfinite(floor), echo)
 
 
 def derived_signal(
@@ -66,6 +81,7 @@ def derived_signal(
     mask: np.ndarray,
 ) -> Signal:
     """A signal from volumes that are computed one by one, which are kept in a working file."""
+    mask = mask & aligned.brain
     grid, path, meter = aligned.grid, context.folder / f"{name}.nii", QualityMeter(mask)
     with (
         context.progress(f"{aligned.run.entities}: computing {name}", times.size) as advance,

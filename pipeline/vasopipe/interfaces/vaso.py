@@ -1,4 +1,4 @@
-"""Nodes that turn an aligned VASO run into its two signals and their by-products."""
+"""Nodes that turn an aligned VASO or plain BOLD run into its signals and their by-products."""
 
 from dataclasses import replace
 from functools import partial
@@ -14,15 +14,16 @@ from vasopipe.interfaces.signals import (
     VASO,
     Signals,
     derived_signal,
+    lone_signal,
     save_series,
     stream_signal,
 )
 from vasopipe.report import references, sections
 from vasopipe.report.maps import Panel, maps_picture
 from vasopipe.steps.division import Division, regular_grid
-from vasopipe.steps.quality import t1_weighted, tissue_mask
+from vasopipe.steps.quality import t1_weighted
 from vasopipe.study.images import open_series
-from vasopipe.study.run import NOT_NULLED, NULLED
+from vasopipe.study.run import NOT_NULLED, NULLED, PLAIN
 
 
 def divide_streams(aligned: Aligned, echo: int | None = None) -> Division:
@@ -38,6 +39,13 @@ def divide_streams(aligned: Aligned, echo: int | None = None) -> Division:
 
 
 def correct_bold(context: Context, aligned: Aligned) -> Signals:
+    entities = aligned.run.entities
+    if PLAIN in aligned.run.contrasts:
+        bold = lone_signal(BOLD, aligned, PLAIN)
+        context.announce(f"{entities}: preprocessed as plain BOLD")
+        return Signals(
+            entities, aligned.grid, regular_grid(bold.times), {BOLD: bold}, aligned.brain
+        )
     division = divide_streams(aligned)
     mask = np.isfinite(division.floor)
     volumes = division.volumes(context.threads(40 * mask.size))
@@ -49,22 +57,24 @@ def correct_bold(context: Context, aligned: Aligned) -> Signals:
         "BOLD response was removed before VASO was modelled.",
         references.HUBER_2014,
     )
-    context.announce(f"{aligned.run.entities}: preprocessed")
+    context.announce(f"{entities}: preprocessed")
     signals = {
         VASO: replace(vaso, divisor=BOLD),
         BOLD: stream_signal(BOLD, aligned, NOT_NULLED, mask),
     }
-    return Signals(aligned.run.entities, aligned.grid, regular_grid(division.times), signals)
+    return Signals(entities, aligned.grid, regular_grid(division.times), signals, aligned.brain)
 
 
 def save_preprocessed(context: Context, aligned: Aligned, signals: Signals) -> None:
     entities, affine = signals.entities, signals.grid.affine
-    save_series(context, signals, VASO, "desc-boco_cbv.nii.gz", "Nulled ÷ not-nulled.", "ratio")
-    save_series(
-        context, signals, BOLD, "desc-preproc_bold.nii.gz", "The not-nulled series.", "arbitrary"
-    )
     qualities = {name: signal.quality for name, signal in signals.by_name.items()}
-    qualities[NULLED] = aligned.stream(NULLED).quality
+    bold = "not-nulled" if VASO in qualities else "BOLD"
+    save_series(
+        context, signals, BOLD, "desc-preproc_bold.nii.gz", f"The {bold} series.", "arbitrary"
+    )
+    if VASO in qualities:
+        save_series(context, signals, VASO, "desc-boco_cbv.nii.gz", "Nulled ÷ not-nulled.", "ratio")
+        qualities[NULLED] = aligned.stream(NULLED).quality
     for name, quality in qualities.items():
         units = "ratio" if name == VASO else "arbitrary"
         for suffix, data, meaning, unit in (
@@ -73,25 +83,17 @@ def save_preprocessed(context: Context, aligned: Aligned, signals: Signals) -> N
         ):
             path = entities.output("func", f"desc-{name}_{suffix}.nii.gz")
             context.save_image(path, data, affine, f"{meaning} of the {name} series.", unit)
-    t1w, formed = t1_weighted(qualities[NULLED], qualities[BOLD])
-    context.save_image(
-        entities.output("anat", "desc-epi_T1w.nii.gz"),
-        t1w,
-        affine,
-        formed,
-        "ratio",
-    )
 
-    tissue = tissue_mask(qualities[BOLD].mean)
-    tsnr = {name: pd.Series(qualities[name].tsnr[tissue]).median() for name in (VASO, BOLD)}
-    panels = [
-        Panel("Mean not-nulled", qualities[BOLD].mean),
-        Panel("T1-weighted EPI", np.where(tissue, t1w, np.nan)),
-        *(Panel(f"{name.upper()} tSNR", qualities[name].tsnr, "viridis", 0) for name in tsnr),
-    ]
-    caption = (
-        f"{entities}: median tSNR in tissue {tsnr[VASO]:.1f} (VASO) and {tsnr[BOLD]:.1f} (BOLD)."
-    )
+    brain, panels = signals.brain, [Panel(f"Mean {bold}", qualities[BOLD].mean)]
+    if VASO in qualities:
+        t1w, formed = t1_weighted(qualities[NULLED], qualities[BOLD], brain)
+        name = entities.output("anat", "desc-epi_T1w.nii.gz")
+        context.save_image(name, t1w, affine, formed, "ratio", SkullStripped=not brain.all())
+        panels.append(Panel("T1-weighted EPI", t1w))
+    tsnr = {name: np.where(brain, qualities[name].tsnr, np.nan) for name in signals.by_name}
+    panels += [Panel(f"{name.upper()} tSNR", data, "viridis", 0) for name, data in tsnr.items()]
+    medians = (f"{pd.Series(x.ravel()).median():.1f} ({name.upper()})" for name, x in tsnr.items())
+    caption = f"{entities}: median tSNR in the brain {' and '.join(medians)}."
     context.show(
         sections.QUALITY, partial(maps_picture, f"{entities}_desc-quality", panels, affine, caption)
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, PowerNorm
 from scipy.ndimage import binary_dilation
 
 from vasopipe.report.page import Picture, literal, new_figure, picture
@@ -39,6 +39,22 @@ def maps_picture(name: str, panels: Sequence[Panel], affine: np.ndarray, caption
         axis.set_title(literal(panel.title), fontsize=10)
         figure.colorbar(image, ax=axis, shrink=0.7).ax.tick_params(labelsize=8)
     return picture(name, figure, f"{caption} Slice {slices.positions[0]}.")
+
+
+def mask_picture(
+    name: str, image: np.ndarray, mask: np.ndarray, affine: np.ndarray, caption: str
+) -> Picture:
+    """A mask's outline over an image, whose faint parts are brightened to show what is left out."""
+    slices = Slices(image.shape, affine, 4)
+    figure, axes = new_figure(1, len(slices.positions), size=slices.panel_size(_WIDTH))
+    scale = PowerNorm(0.6, 0, window(image[mask])[1], clip=True)
+    for axis, position in zip(axes.flat, slices.positions, strict=True):
+        inside = slices.take(mask, position)
+        slices.draw(axis, slices.take(image, position), cmap="gray", norm=scale)
+        outline = np.where(binary_dilation(inside) & ~inside, 1, np.nan)
+        slices.draw(axis, outline, cmap=ListedColormap(_BORDERS[1:]), vmin=0, vmax=2)
+        axis.set_title(f"Slice {position}", fontsize=10)
+    return picture(name, figure, caption)
 
 
 def rim_picture(

@@ -105,6 +105,7 @@ def _lines(axis: Axes, rows: pd.DataFrame, x: str, marker: str = "") -> None:
 def _legend(figure: Figure, axis: Axes, rows: pd.DataFrame) -> str:
     """Add the legend, and return what the caption must say of conditions left out."""
     handles = axis.get_legend_handles_labels()[0]
-    figure.legend(handles=handles, loc="outside upper center", ncols=5, frameon=False)
+    columns = min(int(figure.get_figwidth() / 1.4), 5)
+    figure.legend(handles=handles, loc="outside upper center", ncols=columns, frameon=False)
     more = rows.condition.nunique() - len(COLOURS)
     return f" {more} more conditions are in the tables." if more > 0 else ""

@@ -95,6 +95,9 @@ def write_run(
         "FlipAngle": run.sequence.flip_angle_deg,
         "InversionEfficiency": run.sequence.efficiency,
     }
+    if run.sequence.shots > 1:
+        common["NumberShots"] = run.sequence.shots
+        common["RepetitionTimeExcitation"] = run.sequence.shot_interval
     with ExitStack() as stack:
         writers: list[tuple[SeriesWriter, np.ndarray, int]] = []
         for entity, suffix, held in _files(run):

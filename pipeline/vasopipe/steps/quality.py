@@ -60,18 +60,22 @@ def tissue_mask(image: np.ndarray) -> np.ndarray:
     return image > 0.2 * np.nanpercentile(image, 98)
 
 
-def t1_weighted(nulled: Quality, not_nulled: Quality) -> tuple[np.ndarray, str]:
+def t1_weighted(
+    nulled: Quality, not_nulled: Quality, brain: np.ndarray | None = None
+) -> tuple[np.ndarray, str]:
     """The T1-weighted EPI, with WM bright and CSF dark, and how it was formed.
 
     The usual image is the mean over the standard deviation across both contrasts. That folds over
-    where the nulled image is as bright as the other; then their ratio is used instead.
+    where the nulled image is as bright as the other; then their ratio is used instead. Outside
+    the `brain` it is NaN, since scalp and noise would set its grey scale.
     """
-    ratio = nulled.mean / np.where(not_nulled.mean > 0, not_nulled.mean, np.nan)
-    if np.mean(ratio[tissue_mask(not_nulled.mean)] > _NEARLY_AS_BRIGHT) > 0.05:
+    inside = np.ones(nulled.mean.shape, bool) if brain is None else brain
+    ratio = nulled.mean / np.where(inside & (not_nulled.mean > 0), not_nulled.mean, np.nan)
+    if np.mean(ratio[inside & tissue_mask(not_nulled.mean)] > _NEARLY_AS_BRIGHT) > 0.05:
         return ratio, "Mean nulled ÷ mean not-nulled, as the two are about equally bright."
     mean = (nulled.mean + not_nulled.mean) / 2
     variance = (nulled.sd**2 + not_nulled.sd**2) / 2 + (not_nulled.mean - mean) ** 2
-    image = mean / np.sqrt(np.where(variance > 0, variance, np.nan))
+    image = mean / np.sqrt(np.where(inside & (variance > 0), variance, np.nan))
     return image, "Mean ÷ standard deviation over the volumes of both contrasts."
 
 

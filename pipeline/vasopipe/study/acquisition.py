@@ -9,7 +9,6 @@ from vasopipe.study.run import Notes
 from vasopipe.study.schema import parse_model
 from vasopipe.study.sidecar import Sidecar
 
-_LONGEST_SHOT = 0.2
 _SIDECAR_KEYS = {
     "field_strength": ("MagneticFieldStrength", "T"),
     "echo_times": ("EchoTime", "s"),
@@ -36,10 +35,13 @@ def read_acquisition(echoes: Sequence[Sidecar], given: Acquisition, notes: Notes
             f"{first.path}: the run has {len(echoes)} echoes, but the echo times are {times}. "
             f"Give one an echo, in the sidecars or as acquisition.echo_times in {CONFIG_NAME}."
         )
-    readout, shot = first.get("MRAcquisitionType"), next(iter(first.seconds("RepetitionTime")), 1)
+    readout = first.get("MRAcquisitionType")
     values["readout"] = given.readout or (readout if readout in ("2D", "3D") else None)
-    values["shots"] = given.shots
-    values["shot_interval"] = given.shot_interval or (shot if shot < _LONGEST_SHOT else None)
+    values["shot_interval"] = given.shot_interval or first.shot_interval()
+    values["shots"] = given.shots or (first.shots() if values["shot_interval"] else None)
+    if values["shots"] and values["shot_interval"]:
+        source = "the config" if given.shots else first.source("NumberShots")
+        notes.found("readout", f"{values['shots']} shots of {values['shot_interval']:g} s", source)
     return parse_model(Acquisition, values, first.path)
 
 

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, create_model, field_validator, model_validator
+from pydantic import AfterValidator, Field, create_model, field_validator, model_validator
 
 from vasopipe.models.tissue import TissueParameters
 from vasopipe.study.names import Entities
+from vasopipe.study.patterns import check_pattern
 from vasopipe.study.schema import Section, parse_model
 from vasopipe.study.settings.anatomy import AnatomySettings
 from vasopipe.study.settings.companions import Companion, CompanionSettings
@@ -18,6 +19,8 @@ from vasopipe.study.text import read_yaml
 CONFIG_NAME = "code/vasopipe.yaml"
 
 Count = Annotated[int, Field(ge=0, strict=True)]
+Pattern = Annotated[str, AfterValidator(check_pattern)]
+Patterns = Pattern | dict[str, Pattern]
 
 
 class Timing(Section):
@@ -35,6 +38,27 @@ class Volumes(Section):
     discard_start: Count | None = None
     discard_end: Count | None = None
     swap_files: bool | None = None
+    plain_bold: bool = False
+
+
+class Files(Section):
+    """Where events and drawn files lie, as patterns from the study's root.
+
+    `{sub}`, `{ses}`, `{task}`, `{run}` and other entities stand for their labels, and `*` for any
+    text. `{condition}` and `{roi}` take their names from the files; so can the keys of a mapping.
+    """
+
+    events: Patterns | None = None
+    event_duration: Annotated[float, Field(gt=0, le=3600)] | None = None
+    rim: Pattern | None = None
+    rois: Patterns | None = None
+    weights: Pattern | None = None
+
+
+class Brain(Section):
+    """Without the `mask`, every voxel with signal is analysed."""
+
+    mask: bool = True
 
 
 class Acquisition(Section):
@@ -83,6 +107,7 @@ class RunSettings(Section):
     """What can be set for the whole study or for single runs."""
 
     exclude: bool = False
+    files: Files = Files()
     timing: Timing = Timing()
     volumes: Volumes = Volumes()
     acquisition: Acquisition = Acquisition()
@@ -116,6 +141,7 @@ class Config(GroupSettings, CompanionSettings, AnatomySettings, ResponseSettings
 
     version: Literal[1] = 1
     tissue: Tissue = Tissue()
+    brain: Brain = Brain()
     runs: tuple[RunRule, ...] = ()
 
     def for_run(self, run: Entities) -> RunSettings:
@@ -124,7 +150,7 @@ class Config(GroupSettings, CompanionSettings, AnatomySettings, ResponseSettings
         merged = self.model_dump(include=keys)
         for rule in self.runs:
             if rule.applies_to(run):
-                merged = overlay(merged, rule.model_dump(include=keys, exclude_unset=True))
+                merged = overlay(merged, rule.model_dump(include=keys, exclude_unset=True), 1)
         return parse_model(RunSettings, merged, f"The config's rules for {run}")
 
     def unused_rules(self, subject: str, runs: Sequence[Entities]) -> list[str]:
@@ -141,12 +167,12 @@ class Config(GroupSettings, CompanionSettings, AnatomySettings, ResponseSettings
         return self.model_dump(mode="json") | {"runs": rules}
 
 
-def overlay(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """`base` with `changes`, section by section."""
+def overlay(base: dict[str, Any], changes: dict[str, Any], depth: int = 99) -> dict[str, Any]:
+    """`base` with `changes`, section by section. Below `depth`, a mapping replaces the old one."""
     merged = dict(base)
     for key, value in changes.items():
-        nested = isinstance(value, dict) and isinstance(base.get(key), dict)
-        merged[key] = overlay(base[key], value) if nested else value
+        nested = depth and isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = overlay(base[key], value, depth - 1) if nested else value
     return merged
 
 

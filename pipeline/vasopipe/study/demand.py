@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from vasopipe.errors import InputError
-from vasopipe.study.discovery import Session, find_sessions
+from vasopipe.study.config import Config
+from vasopipe.study.discovery import Session
 from vasopipe.study.files import FileRef
 from vasopipe.study.images import Series, open_series
+from vasopipe.study.pointed import find_inputs
 
 _THREADS = 4
 _SAMPLES_WORTH_THREADS = 5e7
@@ -35,10 +37,10 @@ class Demand:
     minutes: int
 
 
-def estimate_demand(bids_dir: Path, subject: str) -> Demand:
+def estimate_demand(bids_dir: Path, subject: str, config: Config | None = None) -> Demand:
     """A generous estimate. Unreadable files count as empty: the job itself reports them."""
     try:
-        sessions = find_sessions(bids_dir, subject)
+        sessions = find_inputs(bids_dir, subject, config or Config())
     except (InputError, OSError):
         sessions = []
     runs = [_open(each.image for each in run.images) for s in sessions for run in s.runs]

@@ -22,6 +22,8 @@ from vasopipe.study.text import read_json
 
 STATE = ".vasopipe"
 GROUP = "group"
+REFERENCE_ENDING = "boldref.nii.gz"
+BRAIN_ENDING = "desc-brain_mask.nii.gz"
 BIDS_VERSION = "1.10.0"
 
 # What BIDS has no name for.
@@ -35,6 +37,7 @@ _NOT_BIDS = (
     "*_efficiency.*",
     "*_residual.*",
     "*_backdrop.*",
+    "*_boldref.*",
     "*_mean.*",
     "*_tsnr.*",
     "*_statmap.*",
@@ -107,18 +110,23 @@ def prepare_output(out_dir: Path, bids_dir: Path | None) -> None:
         write_text(out_dir / "README.md", _README)
 
 
-def publish(out_dir: Path, owner: str, products: Sequence[Product]) -> None:
+def publish(
+    out_dir: Path, owner: str, products: Sequence[Product], keep: Sequence[str] = ()
+) -> None:
     """Make `products` the only results of `owner`. Files that are up to date are left alone.
 
     A manifest lists what is ours, so nothing else is ever removed. It is written ahead of the
-    files, so that a killed process leaves none unlisted.
+    files, so that a killed process leaves none unlisted. Results whose names hold a text in `keep`
+    stay too.
     """
-    manifest, before = _manifest(out_dir, owner)
+    manifest, listed = _manifest(out_dir, owner)
+    kept = {name: version for name, version in listed.items() if any(x in name for x in keep)}
+    before = {name: version for name, version in listed.items() if name not in kept}
     names = [product.name for product in products]
     names += [sidecar_path(Path(p.name)).as_posix() for p in products if p.sidecar is not None]
     for name, version in before.items():
         _keep_if_edited(out_dir / name, version)
-    write_json(manifest, dict.fromkeys([*before, *names]))
+    write_json(manifest, kept | dict.fromkeys([*before, *names]))
 
     for name in before.keys() - set(names):
         _remove(out_dir, name)
@@ -130,7 +138,7 @@ def publish(out_dir: Path, owner: str, products: Sequence[Product]) -> None:
             write_text(target, product.content)
         if product.sidecar is not None:
             write_json(sidecar_path(target), product.sidecar)
-    write_json(manifest, {name: fingerprint(out_dir / name) for name in names})
+    write_json(manifest, kept | {name: fingerprint(out_dir / name) for name in names})
 
 
 def published(out_dir: Path, owner: str) -> dict[str, tuple[int, int] | None]:

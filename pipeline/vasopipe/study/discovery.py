@@ -21,7 +21,8 @@ _ACQ_ROLES = {"nulled": NULLED, "notnulled": NOT_NULLED, "nonnulled": NOT_NULLED
 class EventFiles:
     """A run's events: tables that all say the same, or one timing file for each condition.
 
-    `row` is the run's line in AFNI timing files, which have `n_rows` lines.
+    `row` is the run's line in AFNI timing files, which have `n_rows` lines. `owners` pairs a
+    table with the image for which it is named, where that is one file of two.
     """
 
     files: tuple[FileRef, ...] = ()
@@ -29,6 +30,7 @@ class EventFiles:
     row: int = 0
     n_rows: int = 1
     duration: float | None = None
+    owners: tuple[tuple[Path, Path], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,7 @@ def _find_session(bids_dir: Path, top: list[Name], folder: Path, alone: bool) ->
                 runs.append(_run_files(run_entities, names, levels))
             except InputError as error:
                 problems.append(str(error))
-            events[run_entities] = EventFiles(_event_files(names, suffixes, levels))
+            events[run_entities] = _event_files(names, suffixes, levels)
 
     images = [name for name in anat[-1] if name.is_image and _is_magnitude(name)]
     t1_maps = [name for name in images if name.suffix == "T1map"]
@@ -136,7 +138,9 @@ def _group_runs(
             if _role_by_acq(name):
                 entities = entities.without("acq")
             # An ASL run may share all its entities with a VASO run.
-            own = {"mod": "asl"} if name.suffix == "asl" else {}
+            own: dict[str, str | None] = {"mod": "asl"} if name.suffix == "asl" else {}
+            if desc := entities.get("desc"):  # the results need `desc` for themselves
+                own |= {"rec": (entities.get("rec") or "") + desc, "desc": None}
             entities = Entities.of(dict(entities.pairs + session.pairs) | own)
             twin = next((key for key in groups if key.canonical() == entities.canonical()), None)
             groups[twin or entities].append(name)
@@ -187,10 +191,11 @@ def _inherited(
 ) -> tuple[FileRef, ...]:
     """The files of one type that apply to an image, most general first.
 
-    A file with the very entities of another image beside it is that image's alone.
+    A file with the very entities of another image beside it is that image's alone, unless this
+    image is a denoised version of that one.
     """
     taken = {n.entities for n in levels[-1] if n.is_image and n.words == name.words}
-    taken.discard(name.entities)
+    taken -= {name.entities, name.entities.without("desc"), name.entities.without("rec", "desc")}
     return tuple(
         FileRef.to(other.path)
         for level in levels
@@ -204,7 +209,7 @@ def _inherited(
 
 def _event_files(
     images: list[Name], suffixes: tuple[str, ...], levels: list[list[Name]]
-) -> tuple[FileRef, ...]:
+) -> EventFiles:
     """The most specific events tables at the lowest level that has any."""
     for level in reversed(levels):
         matches = [
@@ -217,8 +222,21 @@ def _event_files(
         ]
         if matches:
             best = max(len(name.entities.pairs) for name in matches)
-            return tuple(FileRef.to(n.path) for n in matches if len(n.entities.pairs) == best)
-    return ()
+            tables = [name for name in matches if len(name.entities.pairs) == best]
+            owners = [(t.path, own[0]) for t in tables if (own := _named_for(t, images))]
+            return EventFiles(tuple(FileRef.to(t.path) for t in tables), owners=tuple(owners))
+    return EventFiles()
+
+
+def _named_for(table: Name, images: list[Name]) -> list[Path]:
+    """The images that a table's name singles out; none if it fits all."""
+    own = [
+        image.path
+        for image in images
+        if image.entities.includes(table.entities.without("part"))
+        and table.words[:-1] in ((), image.words)
+    ]
+    return own if len(own) < len(images) else []
 
 
 def _drawn(bids_dir: Path, folder: Path, alone: bool, warnings: list[str]) -> list[Name]:
@@ -288,3 +306,22 @@ def _names(folder: Path) -> list[Name]:
         return []
     paths = (p for p in folder.iterdir() if "." in p.name and not p.name.startswith((".", "~")))
     return [Name.parse(path) for path in sorted(paths, key=natural_key)]
+
+
+def select_sessions(sessions: Sequence[Session], labels: Sequence[str]) -> list[Session]:
+    """The sessions with these labels, with or without `ses-`; all if there are no labels."""
+    wanted = [label.removeprefix("ses-") for label in labels]
+    return [each for each in sessions if not wanted or each.entities.get("ses") in wanted]
+
+
+def check_sessions(bids_dir: Path, subjects: Sequence[str], labels: Sequence[str]) -> list[str]:
+    """Those of `subjects` that have one of the sessions. A label that none has is an error."""
+    wanted = {f"ses-{label.removeprefix('ses-')}" for label in labels}
+    present = {
+        s: {f.name for f in _folders(bids_dir / f"sub-{s}", "ses-")} for s in subjects if wanted
+    }
+    if missing := sorted(wanted.difference(*present.values())):
+        known = ", ".join(sorted(set().union(*present.values()), key=natural_key))
+        remedy = f"Choose from: {known}." if known else "Leave --session-label out."
+        raise InputError(f"{bids_dir}: none of the chosen subjects has {missing[0]}. {remedy}")
+    return [subject for subject in subjects if not wanted or wanted & present[subject]]

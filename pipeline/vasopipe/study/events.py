@@ -3,6 +3,7 @@
 import math
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,6 +17,8 @@ from vasopipe.study.text import read_text
 
 UNNAMED = "task"
 IMPULSE_DURATION = 1.0
+FEW_VOLUMES = 12  # of each contrast: too few for any model
+_SAME_ONSET = 0.25  # s
 
 
 @dataclass(frozen=True, order=True)
@@ -50,11 +53,14 @@ class Events:
         return ", ".join(parts) + (f" (from {self.source.name})" if self.source else "")
 
 
-def read_events(files: EventFiles) -> Events:
-    """Read a run's events, whatever their format."""
+def read_events(files: EventFiles, run: Run | None = None) -> Events:
+    """Read a run's events, whatever their format.
+
+    Given the `run`, the tables of its two files may each count from their own file's start.
+    """
     warnings: list[str] = []
     trials: list[Event] = []
-    first_table: tuple[Path, list[Event]] | None = None
+    tables: dict[str | None, dict[Path, list[Event]]] = defaultdict(dict)
     names = files.names or (None,) * len(files.files)
     for file, name in zip(files.files, names, strict=True):
         text = read_text(file.path, warnings)
@@ -63,27 +69,63 @@ def read_events(files: EventFiles) -> Events:
             raise _no_header(file.path)
         if rows is None:
             trials += _from_timing_file(file.path, text, name or file.path.stem, files)
-            continue
-        table = sorted(_from_table(file.path, rows, name or UNNAMED, warnings))
-        if first_table is None:
-            first_table = file.path, table
-            trials += table
-        elif table != first_table[1]:
+        elif rows:  # converters leave empty tables beside the real ones
+            tables[name][file.path] = sorted(
+                _from_table(file.path, rows, name or UNNAMED, warnings)
+            )
+    began = {stream.image.path: stream.start for stream in run.streams} if run else {}
+    starts = {table: began.get(image, 0.0) for table, image in files.owners}
+    for alike in tables.values():
+        trials += _agreed(alike, starts, warnings)
+    used = [path for alike in tables.values() for path in alike] + [f.path for f in files.files]
+    if used:
+        trials = _checked(used[0], trials, warnings)
+    return Events(tuple(sorted(trials)), next(iter(used), None), tuple(dict.fromkeys(warnings)))
+
+
+def _agreed(
+    tables: Mapping[Path, list[Event]], starts: Mapping[Path, float], warnings: list[str]
+) -> list[Event]:
+    """What the tables of one run say. `starts` are the times at which their images begin."""
+    first, *others = sorted(tables, key=lambda path: starts.get(path, 0.0))
+    if start := starts.get(first):
+        warnings.append(
+            f"{first.name}: its onsets are counted from the run's first volume. If they count from "
+            f"its own file's, as BIDS has it, add {start:.3g} s to them."
+        )
+    for path in others:
+        shift = starts.get(path, 0.0) - starts.get(first, 0.0)
+        if tables[path] != tables[first] and not _same(tables[first], tables[path], shift):
             raise InputError(
-                f"{file.path}: differs from {first_table[0].name}, which describes the same run. "
+                f"{path}: differs from {first.name}, which describes the same run. "
                 "Keep one, with time zero at the run's first volume of either contrast."
             )
-    source = files.files[0].path if files.files else None
-    if source is not None:
-        trials = _checked(source, trials, warnings)
-    return Events(tuple(sorted(trials)), source, tuple(dict.fromkeys(warnings)))
+    return tables[first]
+
+
+def _same(first: list[Event], second: list[Event], shift: float) -> bool:
+    return (
+        shift > 0
+        and [(t.condition, t.duration) for t in first]
+        == [(t.condition, t.duration) for t in second]
+        and all(
+            abs(a.onset - b.onset - shift) < _SAME_ONSET for a, b in zip(first, second, strict=True)
+        )
+    )
 
 
 def fit_to_run(events: Events, run: Run, baseline_conditions: tuple[str, ...]) -> Events:
     """Check the events against the run's length, and drop those that only mark rest."""
     path, warnings = events.source, list(events.warnings)
     if path is None:
-        return Events(warnings=(f"{run.entities}: has no events, so it is only preprocessed.",))
+        note = (
+            f"{run.entities}: has no events, so it is only preprocessed. For a response, add an "
+            f"_events.tsv, or point to the events with files.events in {CONFIG_NAME}."
+        )
+        return Events(warnings=(note,))
+    if (count := len(run.streams[0].times)) <= FEW_VOLUMES:
+        note = f"{run.entities}: {count} time points are too few to model; it is only preprocessed."
+        return Events(warnings=(note,))
     baseline = {name.casefold() for name in baseline_conditions}
     trials = [trial for trial in events.trials if trial.condition.casefold() not in baseline]
     late = [trial for trial in trials if trial.onset >= run.duration]
@@ -110,14 +152,19 @@ def fit_to_run(events: Events, run: Run, baseline_conditions: tuple[str, ...]) -
             f"{path.name}: the events end at {end:.0f} s but {ends}. If RepetitionTime is the "
             "duration of a pair, the timing is wrong by a factor of 2: set timing.pair_duration."
         )
+    elif trials and end < min(0.55 * run.duration, run.duration - max(60, 2 * longest)):
+        warnings.append(
+            f"{path.name}: the events end at {end:.0f} s, {end / run.duration:.0%} of the way "
+            f"through the run, and the remaining {run.duration - end:.0f} s are modelled as rest. "
+            "They may be counted in pairs or volumes instead of seconds, or the table may list "
+            "only the start of the run. If so, give every event, in seconds."
+        )
     if not trials:
         warnings.append(f"{path.name}: lists no trials, so the run is only preprocessed.")
     return Events(tuple(t for t in trials if t not in late), path, tuple(warnings))
 
 
 def _from_table(path: Path, rows: list[Row], default: str, warnings: list[str]) -> list[Event]:
-    if not rows:
-        return []
     columns = rows[0].cells
     kind = next((name for name in ("trial_type", "condition") if name in columns), None)
     others = [name for name in columns if name and not name.startswith(("onset", "duration"))]
@@ -131,14 +178,23 @@ def _from_table(path: Path, rows: list[Row], default: str, warnings: list[str]) 
         warnings.append(f"{path.name}: {len(rows) - len(named)} rows with no {kind} are left out.")
     rows = named or rows
     onsets, durations = (_seconds(path, rows, column) for column in ("onset", "duration"))
+    trials: list[Event] = []
+    untimed: list[Event] = []
     for row, onset, duration in zip(rows, onsets, durations, strict=True):
-        if math.isnan(onset) or math.isnan(duration):
+        if math.isnan(onset) or all(map(math.isnan, durations)):
             raise InputError(
                 f"{path}: line {row.line} has no {'onset' if math.isnan(onset) else 'duration'}. "
                 "Give it in seconds, or remove the line."
             )
-    conditions = [row.cells[kind] if kind and named else default for row in rows]
-    return list(map(Event, onsets, durations, conditions))
+        trial = Event(onset, duration, row.cells[kind] if kind and named else default)
+        (untimed if math.isnan(duration) else trials).append(trial)
+    if untimed:
+        listed = ", ".join(dict.fromkeys(trial.condition for trial in untimed))
+        warnings.append(
+            f"{path.name}: {len(untimed)} rows with no duration ({listed}) are left out. To model "
+            "them, give their durations."
+        )
+    return trials
 
 
 def _seconds(path: Path, rows: list[Row], column: str) -> list[float]:
@@ -185,7 +241,8 @@ def _afni_event(path: Path, line: int, cell: str, condition: str, duration: floa
         return Event(values[0], values[1], condition)
     if duration is None:
         raise InputError(
-            f"{path}: gives onsets but no durations. Pass --duration, or write ONSET:DURATION."
+            f"{path}: gives onsets but no durations. Write ONSET:DURATION, or give "
+            "files.event_duration (for loose files, --duration)."
         )
     return Event(values[0], duration, condition)
 

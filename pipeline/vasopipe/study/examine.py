@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vasopipe.errors import InputError, NotApplicable
-from vasopipe.study import volumes
+from vasopipe.study import order, volumes
 from vasopipe.study.acquisition import read_acquisition
 from vasopipe.study.config import CONFIG_NAME, RunSettings, Timing, Volumes
 from vasopipe.study.images import Series, open_series, same_grid
@@ -27,11 +27,20 @@ MIN_PAIRS = 4
 _FIRST_CHECKED = 4
 
 
+class PlainBold(NotApplicable):
+    """A lone `_bold` file holds one contrast, and so is no VASO run."""
+
+    def __init__(self, message: str, alternates: bool = False) -> None:
+        super().__init__(message)
+        self.alternates = alternates
+
+
 @dataclass(frozen=True)
 class _Contrast:
     """One contrast's volumes: their places in the file named for `role`, and which are usable."""
 
     role: str
+    series: Series
     indices: np.ndarray
     usable: np.ndarray
     sketch: volumes.Sketch
@@ -40,10 +49,17 @@ class _Contrast:
         return self.sketch.take(self.usable)
 
 
+def _weigh(first: _Contrast, second: _Contrast) -> order.Evidence:
+    one, other = (volumes.early_mean(c.series, c.indices[c.usable]) for c in (first, second))
+    noise = first.steady().noise, second.steady().noise
+    size = np.linalg.norm(first.series.affine[:3, :3], axis=0)
+    return order.weigh_contrasts((one, other), noise, size)
+
+
 def examine_run(files: RunFiles, settings: RunSettings) -> Run:
     """Read a run's headers, sidecars and a sample of its voxels.
 
-    Raises `InputError` for whatever cannot be established, and `NotApplicable` for plain BOLD.
+    Raises `InputError` for whatever cannot be established, and `PlainBold` for plain BOLD.
     """
     notes = Notes()
     series = _open_all(files, notes)
@@ -57,7 +73,7 @@ def examine_run(files: RunFiles, settings: RunSettings) -> Run:
     else:
         contrasts = _pair({role: series[file] for role, file in leading.items()}, settings, notes)
         one, other = (leading[contrasts[name].role] for name in (NULLED, NOT_NULLED))
-        began = volumes.weigh_first_volumes(
+        began = order.weigh_first_volumes(
             contrasts[NOT_NULLED].sketch.levels, contrasts[NULLED].sketch.levels
         )
         times = paired_times(
@@ -68,6 +84,7 @@ def examine_run(files: RunFiles, settings: RunSettings) -> Run:
             notes,
         )
     streams = _streams(files, contrasts, times)
+    notes.warnings += [warning for one in series.values() for warning in one.repairs]
     nulled_sidecars = [sidecars[f] for f in files.images if f.role == contrasts[NULLED].role]
     acquisition = read_acquisition(nulled_sidecars, settings.acquisition, notes)
     timing = {"first": times.first, "pair_duration": times.pair_duration}
@@ -86,7 +103,7 @@ def examine_run(files: RunFiles, settings: RunSettings) -> Run:
 
 
 def _open_all(files: RunFiles, notes: Notes) -> dict[ImageFile, Series]:
-    opened = {file: open_series(file.image.path) for file in files.images}
+    opened = {file: open_series(file.image.path, magnitudes=True) for file in files.images}
     model = opened[files.images[0]]
     lengths: dict[str, Series] = {}
     for file, series in opened.items():
@@ -122,6 +139,12 @@ def _split(
     kept = np.flatnonzero(checked)
     score = volumes.alternation(sketch.values[kept], kept)
     if score is None:
+        if at := volumes.change_of_contrast(sketch.values):
+            raise InputError(
+                f"{series.path}: the contrast changes once, at volume {at} (counting from 0), so "
+                "the volumes seem sorted by contrast. Split the file there, into _cbv for the "
+                "nulled and _bold for the not-nulled volumes."
+            )
         raise _not_vaso(series, named_vaso)
     _refuse_flip(series, kept, score)
     if (odd_ones := kept[(score < 0.2) & usable[kept]]).size:
@@ -131,19 +154,19 @@ def _split(
             "place implies, and are set aside."
         )
     places = [np.arange(start, series.n_volumes, 2) for start in (0, 1)]
-    even, odd = (_Contrast(INTERLEAVED, at, usable[at], sketch.take(at)) for at in places)
+    even, odd = (_Contrast(INTERLEAVED, series, at, usable[at], sketch.take(at)) for at in places)
     evidence = replace(
-        volumes.weigh_contrasts(even.steady(), odd.steady()),
-        first_volumes=volumes.weigh_first_volumes(even.sketch.levels, odd.sketch.levels),
+        _weigh(even, odd),
+        first_volumes=order.weigh_first_volumes(even.sketch.levels, odd.sketch.levels),
     )
     if evidence.alike and not named_vaso:
-        raise _not_vaso(series, named_vaso)
+        raise PlainBold(f"{series.path}: its volumes hardly differ, so it is plain BOLD.", True)
     inferred = NULLED if evidence.score > 0 else NOT_NULLED
     first = settings.timing.first or inferred
     if settings.timing.first is None and not evidence.sure:
         raise MissingSetting(
             f"{series.path}: cannot tell which contrast comes first ({evidence}). Set timing.first "
-            f"to nulled or not-nulled in {CONFIG_NAME}; CSF is darker in the nulled volumes.",
+            f"to nulled or not-nulled in {CONFIG_NAME}; in nulled ÷ not-nulled, CSF is dark.",
             "timing.first",
         )
     if first != inferred and evidence.sure:
@@ -162,12 +185,10 @@ def _not_vaso(series: Series, named_vaso: bool) -> Exception:
     cause = f"{series.path}: its volumes do not alternate between two contrasts"
     if named_vaso:
         return InputError(
-            f"{cause}. If it holds the nulled volumes only, add the not-nulled ones as _bold."
+            f"{cause}. If it holds the nulled volumes only, add the not-nulled ones as _bold. If "
+            "it is BOLD-corrected already, give the series as acquired."
         )
-    return NotApplicable(
-        f"{cause}, so it is plain BOLD and was not analysed. If it is the not-nulled half of a "
-        "VASO run, add the nulled half as _cbv; if it is all of one, rename it to _cbv."
-    )
+    return PlainBold(f"{cause}, so it is plain BOLD.")
 
 
 def _refuse_flip(series: Series, kept: np.ndarray, score: np.ndarray) -> None:
@@ -192,7 +213,7 @@ def _pair(series: dict[str, Series], settings: RunSettings, notes: Notes) -> dic
                 f"{one.path}: is named as the {role} half of a run, but two contrasts alternate in "
                 "it. Keep only the interleaved file, or split it."
             )
-        contrasts[role] = _Contrast(role, np.arange(one.n_volumes), usable, sketch)
+        contrasts[role] = _Contrast(role, one, np.arange(one.n_volumes), usable, sketch)
     nulled, not_nulled = contrasts[NULLED], contrasts[NOT_NULLED]
     means = [contrast.steady().values.mean(axis=0) for contrast in (nulled, not_nulled)]
     if np.allclose(means[0], means[1], rtol=0.002):
@@ -200,17 +221,27 @@ def _pair(series: dict[str, Series], settings: RunSettings, notes: Notes) -> dic
             f"{series[NULLED].path}: has the same content as {series[NOT_NULLED].path.name}. "
             "Give one nulled and one not-nulled file."
         )
-    evidence = volumes.weigh_contrasts(nulled.steady(), not_nulled.steady())
     swap = settings.volumes.swap_files
-    if swap is None and evidence.sure and evidence.score < 0:
+    steady = np.intersect1d(np.flatnonzero(nulled.usable), np.flatnonzero(not_nulled.usable))
+    if swap is None and volumes.is_ratio(
+        nulled.sketch.take(steady), not_nulled.sketch.take(steady)
+    ):
+        raise InputError(
+            f"{series[NULLED].path}: seems already BOLD-corrected: it is a ratio with "
+            f"{series[NOT_NULLED].path.name}, and must not be divided again. Give the nulled "
+            f"volumes as acquired. If these are they, set volumes.swap_files to false in "
+            f"{CONFIG_NAME}."
+        )
+    if swap is None and (evidence := _weigh(nulled, not_nulled)).against:
         raise MissingSetting(
             f"{series[NULLED].path}: is named as nulled, but looks not-nulled beside "
-            f"{series[NOT_NULLED].path.name} ({evidence}). Set volumes.swap_files in "
-            f"{CONFIG_NAME}: true to exchange the two, false to keep them as named.",
+            f"{series[NOT_NULLED].path.name} ({evidence}), so the files seem exchanged. Set "
+            f"volumes.swap_files in {CONFIG_NAME}: true to exchange the two, false to keep them "
+            "as named.",
             "volumes.swap_files",
         )
     if swap is None:
-        agreement = "agree" if evidence.score > 0 else "lean the other way"
+        agreement = "agree" if evidence.score >= 1 else "do not tell"
         notes.found("contrasts", "as named", f"the file names; the images {agreement}, {evidence}")
     else:
         notes.found("contrasts", "exchanged" if swap else "as named", "the config")
@@ -251,8 +282,9 @@ def _streams(files: RunFiles, contrasts: dict[str, _Contrast], times: Times) -> 
         contrast = contrasts[name]
         indices = tuple(contrast.indices[contrast.usable].tolist())
         kept = tuple(all_times[contrast.usable].tolist())
+        start = 0.0 if contrast.role == INTERLEAVED else float(all_times[0])
         streams += [
-            Stream(name, file.echo, file.image, indices, kept)
+            Stream(name, file.echo, file.image, indices, kept, start)
             for file in files.images
             if file.role == contrast.role
         ]

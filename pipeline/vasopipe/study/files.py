@@ -4,6 +4,7 @@ import glob
 import json
 import math
 import os
+import re
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,6 +16,8 @@ from vasopipe.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
+
+FORMULA = r"'*[-+=@]"  # how a label starts that needs an apostrophe
 
 
 @dataclass(frozen=True)
@@ -127,15 +130,28 @@ def write_json(path: Path, content: Mapping[str, Any]) -> Path:
 
 
 def format_table(table: "pd.DataFrame") -> str:
-    """A BIDS table: tabs, six significant digits, and `n/a` for what is missing."""
-    return table.to_csv(
-        sep="\t", index=False, na_rep="n/a", float_format="%.6g", lineterminator="\n"
-    )
+    """A table of results: tabs, six significant digits, and `n/a` for what is missing.
+
+    A label that a spreadsheet would take for a formula gets a leading apostrophe.
+    """
+    guards = {
+        x: f"'{x}"
+        for name in table.select_dtypes(exclude="number")
+        for x in table[name].unique()
+        if isinstance(x, str) and re.match(FORMULA, x)
+    }
+    return _tsv(table.replace(guards) if guards else table)
 
 
 def write_table(path: Path, table: "pd.DataFrame") -> Path:
-    """Write a table as `format_table` gives it."""
-    return write_text(path, format_table(table))
+    """Write a table for programs to read, with its labels as they are."""
+    return write_text(path, _tsv(table))
+
+
+def _tsv(table: "pd.DataFrame") -> str:
+    return table.to_csv(
+        sep="\t", index=False, na_rep="n/a", float_format="%.6g", lineterminator="\n"
+    )
 
 
 def sidecar_path(path: Path) -> Path:

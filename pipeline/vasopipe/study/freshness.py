@@ -3,30 +3,20 @@
 A finished analysis leaves a receipt: its exit status and a digest of what went in and came out.
 """
 
-import functools
 import hashlib
 import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import vasopipe
+from vasopipe.digest import code_version
 from vasopipe.errors import InputError
 from vasopipe.study.config import Config
 from vasopipe.study.derivatives import STATE, published
-from vasopipe.study.discovery import find_sessions
 from vasopipe.study.files import write_json
 from vasopipe.study.physio import find_physio
-
-
-@functools.cache
-def code_version() -> str:
-    """A digest of the program itself, so that no result outlives the code that made it."""
-    root = Path(vasopipe.__file__).parent
-    digest = hashlib.sha256()
-    for path in sorted(root.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
+from vasopipe.study.pointed import find_inputs
+from vasopipe.study.unused import unused_images
 
 
 def subject_settings(config: Config, subject: str) -> dict[str, Any]:
@@ -40,8 +30,13 @@ def subject_settings(config: Config, subject: str) -> dict[str, Any]:
 def subject_inputs(bids_dir: Path, subject: str, config: Config) -> str:
     """A digest of all that a subject's results depend on."""
     try:
-        sessions = find_sessions(bids_dir.resolve(), subject)
-        found: object = [(each, [find_physio(run) for run in each.runs]) for each in sessions]
+        sessions = find_inputs(bids_dir.resolve(), subject, config)
+        physio = [find_physio(run) for each in sessions for run in each.runs]
+        found: object = (
+            sessions,
+            physio,
+            unused_images(bids_dir.resolve(), subject, sessions, config),
+        )
     except (InputError, OSError) as error:
         found = error
     return _digest(code_version(), found, subject_settings(config, subject))

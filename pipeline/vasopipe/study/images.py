@@ -39,6 +39,8 @@ _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
 _DEFLATE_MAX_RATIO = 1032
 _GZIP_ERRORS: Any = (EOFError, igzip.BadGzipFile, isal_zlib.error)
 _LABEL_TOLERANCE = 0.01
+_CEILINGS = (2**12 - 1, 2**15 - 1, 2**16 - 1)
+_WRAPPED_BELOW = -(2**14)  # interpolation leaves only small negative values
 
 
 @dataclass(frozen=True)
@@ -59,10 +61,17 @@ class Series:
 
     Volumes are float32 in Fortran order, scaled, with NaN for whatever is not finite.
     `header_step` is the header's time step in seconds, or None.
+
+    A series of `magnitudes` is mended as whole volumes are read. Unsigned values that were stored
+    as signed are restored, which sets `wrapped`. Voxels at a converter's ceiling become NaN, and
+    are gathered in `clipped`.
     """
 
-    def __init__(self, path: Path, scratch: Path | None = None) -> None:
+    def __init__(self, path: Path, scratch: Path | None = None, magnitudes: bool = False) -> None:
         self.path = path
+        self.wrapped = False
+        self.clipped: set[int] = set()
+        self._magnitudes = magnitudes
         self._scratch = scratch
         self._unpacked: IO[bytes] | None = None
         self._lock = threading.Lock()
@@ -86,9 +95,26 @@ class Series:
         if self._offset + self._bytes * self.n_volumes > room:
             raise self._damaged("it is shorter than its header says")
 
-    def volume(self, index: int) -> np.ndarray:
+    @property
+    def repairs(self) -> list[str]:
+        """Warnings of what was mended in the volumes read so far."""
+        found = []
+        if self.wrapped:
+            found.append(
+                f"{self.path.name}: holds large negative values, so unsigned values above 32767 "
+                "were stored as signed and wrapped around. They were restored."
+            )
+        if self.clipped:
+            found.append(
+                f"{self.path.name}: {len(self.clipped)} voxels are clipped at the ceiling of the "
+                "stored values, which hides their response. They are left out, as NaN. Lower the "
+                "scaling of the reconstruction."
+            )
+        return found
+
+    def volume(self, index: int, keep_clipped: bool = False) -> np.ndarray:
         """One volume. Thread-safe; a compressed file is unpacked to a temporary file once."""
-        return self._decode(self._read(index, 0, np.empty(self._bytes, np.uint8)))
+        return self._decode(self._read(index, 0, np.empty(self._bytes, np.uint8)), keep_clipped)
 
     def volumes(self, indices: Iterable[int] | None = None) -> Iterator[np.ndarray]:
         """The given volumes, or all. Ascending indices need no temporary file."""
@@ -101,13 +127,16 @@ class Series:
         raw = np.empty((self.n_volumes, (stop - start) * size), np.uint8)
         for index, row in enumerate(raw):
             self._read(index, start * size, row)
-        return self._scaled(raw)
+        return self._scaled(raw.view(self._dtype))
 
     def sample(self, voxels: np.ndarray) -> np.ndarray:
-        """The (time, ...) series of scattered voxels, counted in Fortran order, in one pass."""
+        """The (time, ...) series of scattered voxels, counted in Fortran order, in one pass.
+
+        Clipped voxels are counted, but keep their values.
+        """
         buffer = np.empty(self._bytes, np.uint8)
         raws = self._in_turn(list(range(self.n_volumes)), lambda: buffer)
-        return self._scaled(np.stack([raw.view(self._dtype)[voxels] for raw in raws]))
+        return np.stack([self._scaled(self._stored(raw)[0][voxels]) for raw in raws])
 
     def _in_turn(self, wanted: list[int], buffer: Callable[[], np.ndarray]) -> Iterator[np.ndarray]:
         ascending = all(a < b for a, b in itertools.pairwise(wanted))
@@ -125,11 +154,10 @@ class Series:
     def _read(self, index: int, skip: int, raw: np.ndarray) -> np.ndarray:
         if not 0 <= index < self.n_volumes:
             raise IndexError(f"{self.path} has no volume {index}")
-        file, start = self._random_access().fileno(), self._offset + int(index) * self._bytes + skip
-        done = 0
-        while done < raw.size and (count := os.preadv(file, [raw.data[done:]], start + done)):
-            done += count
-        self._check_length(done, raw)
+        file = self._random_access()
+        with self._lock:
+            file.seek(self._offset + int(index) * self._bytes + skip)
+            self._check_length(file.readinto(raw), raw)
         return raw
 
     @contextmanager
@@ -140,7 +168,7 @@ class Series:
         except _GZIP_ERRORS as error:
             raise self._damaged(str(error).lower()) from error
 
-    def _random_access(self) -> IO[bytes]:
+    def _random_access(self) -> Any:
         with self._lock:
             if self._unpacked is None:
                 file = self._unpack() if self._gzipped else self.path.open("rb")
@@ -161,11 +189,30 @@ class Series:
         if count != raw.size:
             raise self._damaged("it is shorter than its header says")
 
-    def _decode(self, raw: np.ndarray) -> np.ndarray:
-        return self._scaled(raw).reshape(self.shape, order="F")
+    def _decode(self, raw: np.ndarray, keep_clipped: bool = False) -> np.ndarray:
+        stored, clipped = self._stored(raw)
+        values = self._scaled(stored)
+        if not keep_clipped:
+            values[clipped] = np.nan
+        return values.reshape(self.shape, order="F")
 
-    def _scaled(self, raw: np.ndarray) -> np.ndarray:
+    def _stored(self, raw: np.ndarray) -> tuple[np.ndarray, list[int]]:
+        """One volume's unscaled values, and where they are clipped."""
         values = raw.view(self._dtype)
+        if not self._magnitudes:
+            return values, []
+        if self._dtype.str[1:] == "i2" and not self._intercept and values.min() < _WRAPPED_BELOW:
+            values, self.wrapped = raw.view(self._dtype.str.replace("i", "u")), True
+        top = np.fmax.reduce(values)
+        if float(top) * self._slope + self._intercept not in _CEILINGS:
+            return values, []
+        clipped = np.flatnonzero(values == top).tolist()
+        if len(clipped) == 1:  # as any maximum may be, by chance
+            return values, []
+        self.clipped.update(clipped)
+        return values, clipped
+
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
         if (self._slope, self._intercept) != (1.0, 0.0):
             values = values * self._slope + self._intercept
         with np.errstate(over="ignore"):
@@ -180,9 +227,11 @@ class Series:
         )
 
 
-def open_series(path: str | os.PathLike[str], scratch: Path | None = None) -> Series:
+def open_series(
+    path: str | os.PathLike[str], scratch: Path | None = None, magnitudes: bool = False
+) -> Series:
     """Open a 2D, 3D or 4D NIfTI file. `scratch` is the folder for unpacking it, if need be."""
-    return Series(Path(path), scratch)
+    return Series(Path(path), scratch, magnitudes)
 
 
 def load_volume(path: str | os.PathLike[str]) -> Volume:

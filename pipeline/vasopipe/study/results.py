@@ -1,5 +1,6 @@
 """Reading the subjects' results back from the output folder."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from vasopipe.errors import InputError
+from vasopipe.study.files import FORMULA
 from vasopipe.study.names import Entities, Name, natural_key
 
 SUMMARY = "desc-roi_summary.tsv"
@@ -24,11 +26,14 @@ def find_results(out_dir: Path, subject: str, ending: str) -> list[Path]:
 
 
 def read_result(path: Path, columns: Sequence[str] = ()) -> pd.DataFrame:
-    """A result table that has `columns`. Labels stay text, even `01` or `NA`."""
+    """A result table that has `columns`. Labels stay text, even `01`, `NA` or `=A`."""
     try:
         rows = pd.read_csv(path, sep="\t", dtype=str, keep_default_na=False)
         if lacking := [name for name in columns if name not in rows]:
             raise ValueError(f"it has no column {lacking[0]}")
+        for name in rows.columns.intersection(_TEXT_COLUMNS):
+            guarded = [label for label in rows[name].unique() if re.match(f"'{FORMULA}", label)]
+            rows[name] = rows[name].replace({label: label[1:] for label in guarded})
         numeric = [name for name in columns or rows.columns if name not in _TEXT_COLUMNS]
         rows[numeric] = rows[numeric].replace("n/a", "nan").astype(float)
         counts = [name for name in numeric if name == "layer" or name.startswith("n_")]

@@ -13,6 +13,7 @@ from vasopipe.study.names import Entities
 NULLED: Literal["nulled"] = "nulled"
 NOT_NULLED: Literal["not-nulled"] = "not-nulled"
 INTERLEAVED = "interleaved"
+PLAIN = "bold"  # the one contrast of a plain BOLD run
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,8 @@ class Notes:
 class Stream:
     """The usable volumes of one contrast at one echo: their indices in `image`, and their times.
 
-    Times are seconds since the run's first volume, whether or not that one is used.
+    Times are seconds since the run's first volume, whether or not that one is used. `start` is
+    the time of the file's own first volume.
     """
 
     contrast: str
@@ -71,6 +73,7 @@ class Stream:
     image: FileRef
     indices: tuple[int, ...]
     times: tuple[float, ...]
+    start: float = 0.0
 
 
 @dataclass(frozen=True)

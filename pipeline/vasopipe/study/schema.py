@@ -1,6 +1,7 @@
 """Turning parsed YAML into frozen, typed settings, with errors that suggest the right key."""
 
 import difflib
+import re
 import typing
 from collections.abc import Iterator, Mapping
 from os import PathLike
@@ -22,11 +23,29 @@ class Section(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _true_is_no_number(cls, value: Any, info: ValidationInfo) -> Any:
+    def _as_meant(cls, value: Any, info: ValidationInfo) -> Any:
+        """Choices may be in any case of letters, and whole numbers in quotes."""
         annotation = cls.model_fields[str(info.field_name)].annotation
         if isinstance(value, bool) and bool not in (annotation, *typing.get_args(annotation)):
             raise ValueError("a number or a name is expected here, not true or false")
-        return value
+        if not isinstance(value, str):
+            return value
+        allowed = list(_alternatives(annotation))
+        if str not in allowed and re.fullmatch(r"\s*[-+]?[0-9]{1,18}\s*", value):
+            return int(value)
+        same = (x for x in allowed if isinstance(x, str) and _plain(x) == _plain(value))
+        return next(same, value)
+
+
+def _alternatives(annotation: Any) -> Iterator[Any]:
+    """The types and literal values that an annotation allows, within containers too."""
+    yield annotation
+    for argument in typing.get_args(annotation):
+        yield from _alternatives(argument)
+
+
+def _plain(choice: str) -> str:
+    return re.sub(r"[-_ ]", "", choice).casefold()
 
 
 def listed(value: Any) -> Any:

@@ -12,12 +12,16 @@ from vasopipe.study.run import ImageFile, Notes
 from vasopipe.study.text import read_json
 
 DAY = 86400.0
+STAMPS = "time.samples.AcquisitionTime"
+_LONGEST_SHOT = 0.2
 # No real value in seconds is this large, and none in milliseconds this small.
 _MILLISECONDS_ABOVE = {
     "EchoTime": 1.0,
     "InversionTime": 20.0,
     "RepetitionTime": 30.0,
     "RepetitionTimePreparation": 60.0,
+    "RepetitionTimeExcitation": 10.0,
+    "DelayTime": 30.0,
 }
 _CLOCK = re.compile(r"(?:\d{4}-\d\d-\d\dT)?(\d\d?):?(\d\d):?(\d\d(?:\.\d*)?)Z?")
 
@@ -65,6 +69,32 @@ class Sidecar:
             self._in_milliseconds(key, f"{max(values):g}")
             values = [value / 1000 for value in values]
         return tuple(value for value in values if value > 0)
+
+    def shots(self) -> int | None:
+        """The excitations in one readout, which BIDS may count before and after its centre."""
+        return round(sum(self._numbers("NumberShots"))) or None
+
+    def shot_interval(self) -> float | None:
+        """The time between the excitations of a segmented readout."""
+        times = (*self.seconds("RepetitionTimeExcitation"), *self.seconds("RepetitionTime"))
+        return next((time for time in times if time < _LONGEST_SHOT), None)
+
+    def readout_duration(self) -> float | None:
+        shots, interval = self.shots(), self.shot_interval()
+        return shots * interval if shots and interval else None
+
+    def volume_step(self) -> tuple[float, str] | None:
+        """The time from one volume to the next, and its source.
+
+        BIDS counts `DelayTime` within `RepetitionTime`, so it is needed only where that is missing
+        or is the shot TR.
+        """
+        repetition = next(iter(self.seconds("RepetitionTime")), 0.0)
+        readout = self.readout_duration()
+        if repetition < _LONGEST_SHOT and readout and self.get("DelayTime") is not None:
+            step = readout + next(iter(self.seconds("DelayTime")), 0.0)
+            return step, f"NumberShots × the shot TR + {self.source('DelayTime')}"
+        return (repetition, self.source("RepetitionTime")) if repetition else None
 
     def volume_timing(self) -> np.ndarray | None:
         """BIDS `VolumeTiming`, in seconds."""

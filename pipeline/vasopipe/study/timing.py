@@ -11,10 +11,9 @@ import numpy as np
 from vasopipe.study.config import CONFIG_NAME, Timing
 from vasopipe.study.images import Series
 from vasopipe.study.run import NOT_NULLED, NULLED, MissingSetting, Notes
-from vasopipe.study.sidecar import DAY, Sidecar
+from vasopipe.study.sidecar import DAY, STAMPS, Sidecar
 
 MIN_PAIR, MAX_PAIR = 1.0, 30.0
-_STAMPS = "time.samples.AcquisitionTime"
 _CONFIG = "the config"
 
 
@@ -157,7 +156,7 @@ def _lead(sidecars: tuple[Sidecar, Sidecar]) -> _Value | None:
     nulled, not_nulled = (sidecar.volume_timing() for sidecar in sidecars)
     if nulled is not None and not_nulled is not None and abs(not_nulled[0] - nulled[0]) > 0.01:
         return _Value(not_nulled[0] - nulled[0], "VolumeTiming of both files")
-    for key in (_STAMPS, "AcquisitionTime"):
+    for key in (STAMPS, "AcquisitionTime"):
         nulled, not_nulled = (sidecar.clock(key) for sidecar in sidecars)
         if nulled is not None and not_nulled is not None:
             lead = (not_nulled[0] - nulled[0] + DAY / 2) % DAY - DAY / 2
@@ -178,8 +177,8 @@ def _given_stamps(count: int, sidecar: Sidecar, given: Timing) -> tuple[np.ndarr
 def _stamps(
     series: Series, sidecar: Sidecar, notes: Notes, per_pair: int, strict: bool = True
 ) -> tuple[np.ndarray, str] | None:
-    for key in ("VolumeTiming", _STAMPS):
-        times = sidecar.clock(key) if key == _STAMPS else sidecar.volume_timing()
+    for key in ("VolumeTiming", STAMPS):
+        times = sidecar.clock(key) if key == STAMPS else sidecar.volume_timing()
         if times is None:
             continue
         fault = _stamp_fault(times, series.n_volumes, per_pair)
@@ -218,8 +217,7 @@ def _pair_duration(
 ) -> _Value:
     if given.pair_duration:
         return _Value(given.pair_duration, _CONFIG)
-    repetition = next(iter(sidecar.seconds("RepetitionTime")), None)
-    source = sidecar.source("RepetitionTime")
+    repetition, source = sidecar.volume_step() or (None, "")
     for preparation in sidecar.seconds("RepetitionTimePreparation")[:1]:
         if MIN_PAIR <= preparation <= MAX_PAIR and preparation > 1.01 * (repetition or 0):
             return _Value(preparation, sidecar.source("RepetitionTimePreparation"))
@@ -229,13 +227,16 @@ def _pair_duration(
         repetition, source = header, f"the header of {series.path.name}"
     if repetition is None:
         raise _ask(sidecar, "no sidecar or header gives the volumes' timing")
-    if header and not np.isclose([header, header / 1000], repetition, rtol=0.01).any():
+    known = np.array([[repetition], [sidecar.shot_interval() or repetition]])
+    if header and not np.isclose([header, header / 1000], known, rtol=0.01).any():
         notes.warnings.append(
             f"{series.path.name}: the header's TR is {header:g} s but the sidecar's RepetitionTime "
             f"is {repetition:g} s, and the sidecar's is used. Set timing.pair_duration if wrong."
         )
     if lead is not None and abs(abs(lead.seconds) / repetition - 1) < 0.05:
         per_pair = 2  # split from one series, whose RepetitionTime both files have kept
+    if repetition < 2 * (sidecar.readout_duration() or 0):
+        per_pair = 2  # too short for both readouts
     pair = per_pair * repetition
     if not max((MIN_PAIR, *sidecar.seconds("InversionTime"))) <= pair <= MAX_PAIR:
         why = "too short for a volume (3D-EPI sidecars often hold the shot TR)"

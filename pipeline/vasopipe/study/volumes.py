@@ -1,4 +1,4 @@
-"""What the voxel values say of a series: which volumes are usable, and which are nulled."""
+"""What the voxel values say of a series: which volumes are usable, and which alternate."""
 
 import math
 from dataclasses import dataclass
@@ -12,85 +12,58 @@ from vasopipe.study.images import Series
 _SAMPLE_VALUES = 2**21  # over all volumes, so that memory does not grow with a run's length
 _MAX_UNSTEADY = 8  # volumes of each contrast
 _MIN_ALTERNATION = 0.02  # of the mean signal, as a root mean square over voxels
-_FAINT_EDGE = 0.015
-_SURE = 3.0  # the score at which a verdict on the order is accepted
+_MEAN_VOLUMES = 24
+_NOISE_VOXELS, _NOISE_VOLUMES = 1000, 100
+_SHARED_COURSES = 8  # motion, drift and the response
+_NO_NOISE = 1e-3  # of the signal
+_CHANGE = 0.1  # of the mean signal, as a root mean square over voxels
 
 
 @dataclass(frozen=True)
 class Sketch:
-    """A few thousand voxels of tissue from every volume, which is all that is needed here.
-
-    `values` is (volumes, voxels), and `neighbours` the same for voxels two steps away.
-    """
+    """The (volume, voxel) values of a few thousand voxels of tissue."""
 
     values: np.ndarray
-    neighbours: np.ndarray
 
     @property
     def levels(self) -> np.ndarray:
         return self.values.mean(axis=1, dtype=float)
 
+    @property
+    def noise(self) -> float:
+        """The size of the voxels' own noise, or 0 if it cannot be told."""
+        own = _own_steps(self.values[:, :_NOISE_VOXELS])
+        noise = float(np.median(np.abs(own))) if own.size else 0.0
+        return noise if noise > _NO_NOISE * self.values.mean() else 0.0
+
     def take(self, indices: np.ndarray) -> "Sketch":
-        return Sketch(self.values[indices], self.neighbours[indices])
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """Scores for "the first of two contrasts is the nulled one"; negative ones speak against.
-
-    They add like log odds, but are rules of thumb and no probabilities.
-    """
-
-    brightness: float
-    tissue_contrast: float
-    first_volumes: float = 0.0
-
-    @property
-    def score(self) -> float:
-        return self.brightness + self.tissue_contrast + self.first_volumes
-
-    @property
-    def sure(self) -> bool:
-        return abs(self.score) >= _SURE
-
-    @property
-    def alike(self) -> bool:
-        """Whether the two differ in neither way, as when ghosts or breathing alternate."""
-        return max(abs(self.brightness), abs(self.tissue_contrast)) < _SURE / 2
-
-    def __str__(self) -> str:
-        size = abs(self.score)
-        confidence = "high" if size >= 2 * _SURE else "moderate" if self.sure else "low"
-        sign = math.copysign(1, self.score)
-        return (
-            f"confidence {confidence}: score {size:.1f} where {_SURE:g} is needed, from brightness "
-            f"{sign * self.brightness:+.1f}, tissue contrast {sign * self.tissue_contrast:+.1f} "
-            f"and the first volumes {sign * self.first_volumes + 0:+.1f}"
-        )
+        return Sketch(self.values[indices])
 
 
 def sketch(*series: Series) -> list[Sketch]:
     """Read each series once, keeping the same voxels of all. They must share a grid."""
-    shape = series[0].shape
     wanted = int(np.clip(_SAMPLE_VALUES / sum(one.n_volumes for one in series), 1000, 10_000))
-    rng, count = np.random.default_rng(0), math.prod(shape)
-    chosen = np.sort(rng.choice(count, min(count, wanted), replace=False))
-    nearby = np.array(np.unravel_index(chosen, shape, order="F"))
-    nearby[rng.choice(np.argsort(shape)[1:], chosen.size), np.arange(chosen.size)] += 2
-    places = np.stack([chosen, np.ravel_multi_index(tuple(nearby), shape, "clip", order="F")])
-    samples = [one.sample(places) for one in series]
+    count = math.prod(series[0].shape)
+    chosen = np.random.default_rng(0).choice(count, min(count, wanted), replace=False)
+    samples = [one.sample(chosen) for one in series]
 
     usable = np.ones(chosen.size, bool)
     for one, sample in zip(series, samples, strict=True):
-        sample[~np.isfinite(sample).any(axis=(1, 2))] = 0  # so an all-NaN volume counts as empty
-        usable &= np.isfinite(sample).all(axis=(0, 1))
-        if not usable.any() or not (sample[:, :, usable] > 0).any():
+        sample[~np.isfinite(sample).any(axis=1)] = 0  # so an all-NaN volume counts as empty
+        usable &= np.isfinite(sample).all(axis=0)
+        if not usable.any() or not (sample[:, usable] > 0).any():
             raise InputError(f"{one.path}: holds no signal, only zeros or NaN. Convert it again.")
-    mean = np.sum([sample[:, :, usable].mean(axis=0) for sample in samples], axis=0)
-    tissue = np.flatnonzero(usable)[mean.min(axis=0) > 0.25 * np.percentile(mean[mean > 0], 95)]
-    if tissue.size < 4 or min(sample[:, 0, tissue].mean() for sample in samples) <= 0:
+    mean = np.sum([sample[:, usable].mean(axis=0) for sample in samples], axis=0)
+    tissue = np.flatnonzero(usable)[mean > 0.25 * np.percentile(mean[mean > 0], 95)]
+    if tissue.size < 4 or min(sample[:, tissue].mean() for sample in samples) <= 0:
         raise InputError(f"{series[0].path}: is no magnitude image of tissue. Check the file.")
-    return [Sketch(sample[:, 0, tissue], sample[:, 1, tissue]) for sample in samples]
+    return [Sketch(sample[:, tissue]) for sample in samples]
+
+
+def early_mean(series: Series, indices: np.ndarray) -> np.ndarray:
+    """The mean of the first few of these volumes, between which the head has moved little."""
+    early = indices[:_MEAN_VOLUMES]
+    return np.asarray(sum(series.volumes(early))) / early.size
 
 
 def has_signal(levels: np.ndarray) -> np.ndarray:
@@ -146,31 +119,38 @@ def _typical_step(values: np.ndarray) -> np.ndarray:
     return step
 
 
-def weigh_contrasts(first: Sketch, second: Sketch) -> Evidence:
-    """Compare the steady-state volumes of two contrasts.
+def change_of_contrast(values: np.ndarray) -> int | None:
+    """The volume near the middle at which one contrast gives way to another, if there is one."""
+    count = len(values)
+    near = np.arange(max(count // 2 - 3, 1), min(count // 2 + 4, count))
+    at = near[np.linalg.norm(values[near] - values[near - 1], axis=1).argmax()]
+    lasting = np.median(values[at:], axis=0) - np.median(values[:at], axis=0)
+    size, sudden = np.linalg.norm(lasting), (values[at] - values[at - 1]) @ lasting
+    usual = np.median(np.linalg.norm(np.diff(values, axis=0), axis=1))
+    large = size > max(_CHANGE * values.mean() * math.sqrt(lasting.size), usual)
+    return int(at) if large and sudden > 0.7 * size**2 else None
 
-    The nulled image is read earlier after the inversion, so it is usually darker. Its T1
-    weighting is stronger too: of the edges in the ratio of the two, it holds the larger part.
-    Edges that they share, from the coil or the scalp, drop out.
+
+def is_ratio(nulled: Sketch, not_nulled: Sketch) -> bool:
+    """Whether the first series has been divided by the second, whatever scale it was given then.
+
+    A ratio carries its denominator's thermal noise, upside down. Volumes are paired by position.
     """
+    if nulled.values.size and nulled.values.mean() < min(3, not_nulled.values.mean() / 30):
+        return True
+    if not (nulled.noise and not_nulled.noise):
+        return False
+    both = np.hstack([each.values[:, :_NOISE_VOXELS] for each in (nulled, not_nulled)])
+    own, other = np.hsplit(_own_steps(both / np.maximum(both.mean(axis=0), 1e-9)), 2)
+    scale = np.maximum(np.linalg.norm(own, axis=0) * np.linalg.norm(other, axis=0), 1e-12)
+    lagged = ((own * np.roll(other, lag, axis=0)).sum(axis=0) / scale for lag in (-1, 0, 1))
+    return bool(min(map(np.median, lagged)) < -0.15)
 
-    def edges(one: Sketch) -> np.ndarray:
-        here, there = (np.maximum(x.mean(axis=0), 0) + 1e-9 for x in (one.values, one.neighbours))
-        return (here - there) / (here + there)
 
-    own, other = edges(first), edges(second)
-    share = np.mean(own**2 - other**2) / (np.mean((own - other) ** 2) + _FAINT_EDGE**2)
-    darker = math.log(second.values.mean() / first.values.mean())
-    return Evidence(float(np.clip(darker / 0.07, -4, 4)), float(np.clip(share / 0.06, -4, 4)))
-
-
-def weigh_first_volumes(first: np.ndarray, second: np.ndarray) -> float:
-    """Score for "the run began with a nulled volume", from each contrast's levels over time.
-
-    From full relaxation a not-nulled image is far brighter than later ones, whereas an inversion
-    leaves the first nulled image darker.
-    """
-    start, follower = first[0] / np.median(first), second[0] / np.median(second)
-    if start > 1.15 and follower < 1.03:
-        return -2.5
-    return 2.5 if start < 0.97 and follower < 1.15 else 0.0
+def _own_steps(values: np.ndarray) -> np.ndarray:
+    """Early changes over two volumes, less what many voxels share; none if there are too few."""
+    if len(values) < 3 * _SHARED_COURSES:
+        return values[:0]
+    steps = (values[2:] - values[:-2])[:_NOISE_VOLUMES].astype(float)
+    shared = np.linalg.eigh(steps @ steps.T)[1][:, -_SHARED_COURSES:]
+    return steps - shared @ (shared.T @ steps)

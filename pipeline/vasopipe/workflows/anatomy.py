@@ -37,9 +37,8 @@ def init_anatomy_wf(
     if source == "IRT1":
         relaxation = graph.add(anatomy.fit_inversions, name, files=session.inversions, **common)
     else:
-        first = signals[0].or_none() if signals else None
         relaxation = graph.add(
-            anatomy.load_t1_map, name, file=session.t1_map, signals=first, **common
+            anatomy.load_t1_map, name, file=session.t1_map, signals=signals or None, **common
         )
     fine = graph.add(
         anatomy.segment_tissues,

@@ -5,7 +5,7 @@ import dataclasses
 import logging
 import re
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -60,13 +60,17 @@ class Graph:
             self.workflow.connect(self._nodes[source], "result", node, source)
         return Port(name)
 
-    def run(self) -> dict[str, Outcome]:
-        """Run the nodes whose inputs have changed. Returns all, in the order they were added."""
+    def run(self, keep: Sequence[object] = ()) -> dict[str, Outcome]:
+        """Run the nodes whose inputs have changed. Returns all, in the order they were added.
+
+        The files of nodes that are gone are removed, unless they are about something in `keep`.
+        """
         for name in ("workflow", "interface", "utils", "filemanip"):
             logging.getLogger(f"nipype.{name}").setLevel(logging.CRITICAL)
         self.folder.mkdir(parents=True, exist_ok=True)
         for folder in self.folder.glob("*/"):
-            if folder.name not in self._nodes or not is_intact(folder):
+            spared = any(f"{_identifier(str(name))}_" in f"{folder.name}_" for name in keep)
+            if not (folder.name in self._nodes or spared) or not is_intact(folder):
                 shutil.rmtree(folder)
         results: dict[str, Value | NoValue] = {}
 

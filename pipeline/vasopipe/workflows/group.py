@@ -7,8 +7,6 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from filelock import FileLock
-
 from vasopipe.errors import InputError
 from vasopipe.interfaces import group_means as means
 from vasopipe.interfaces.context import Context, Record, Resources
@@ -20,8 +18,8 @@ from vasopipe.report.group import group_page, name_subjects
 from vasopipe.study import results
 from vasopipe.study.config import Config
 from vasopipe.study.derivatives import GROUP, STATE, Product, check_output, prepare_output, publish
-from vasopipe.study.files import make_output_folder
 from vasopipe.study.freshness import group_inputs
+from vasopipe.study.locks import locked
 from vasopipe.study.settings.group import Group
 from vasopipe.workflows.products import figure_products, settings_product
 from vasopipe.workflows.record import run_on_record
@@ -36,7 +34,7 @@ def analyse_group(
     if not out_dir.is_dir():
         raise _no_results(out_dir)
     prepare_output(out_dir, bids_dir)
-    with FileLock(make_output_folder(out_dir / STATE / "locks") / f"{GROUP}.lock"):
+    with locked(out_dir / STATE / "locks" / f"{GROUP}.lock"):
         analyse = partial(_analyse, bids_dir, out_dir, subjects, config.group)
         inputs = group_inputs(out_dir, subjects, config)
         return run_on_record(analyse, out_dir, GROUP, Resources(), inputs)

@@ -1,9 +1,11 @@
 """From a session's files to its runs in one space."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 from vasopipe.errors import InputError
 from vasopipe.interfaces import inputs, motion
+from vasopipe.interfaces.brain import find_brain
 from vasopipe.interfaces.node import Gather, Port
 from vasopipe.interfaces.resampling import resample_run
 from vasopipe.steps.response import HYPERCAPNIA
@@ -27,7 +29,7 @@ class RunPorts:
 
 
 def init_preprocess_wf(
-    graph: Graph, session: Session, config: Config
+    graph: Graph, session: Session, config: Config, rim: Port | None
 ) -> tuple[Port, list[RunPorts]]:
     """Examine, realign and resample every run. Returns the session's `Space`, and the runs.
 
@@ -60,7 +62,16 @@ def init_preprocess_wf(
             _is_calibration(session.events[name]),
         )
     candidates = Gather(motions[name] for name in sorted(motions, key=ranks.__getitem__))
-    space = graph.add(motion.choose_space, session.entities, candidates=candidates)
+    pinned = tuple(name for name in motions if config.for_run(name).motion.reference)
+    space = graph.add(motion.choose_space, session.entities, candidates=candidates, pinned=pinned)
+    brain = graph.add(
+        find_brain,
+        session.entities,
+        entities=session.entities,
+        space=space,
+        rim=rim and rim.or_none(),
+        settings=config.brain,
+    )
 
     runs = []
     for files in session.runs:
@@ -76,14 +87,14 @@ def init_preprocess_wf(
         placement = graph.add(
             motion.place_run, name, run=run, own=motions[name], space=space, settings=choices
         )
-        aligned = graph.add(resample_run, name, run=run, placement=placement)
+        aligned = graph.add(resample_run, name, run=run, placement=placement, brain=brain)
         runs.append(RunPorts(files, run, events, aligned, kinds[name]))
     return space, runs
 
 
 def _is_calibration(files: EventFiles) -> bool:
     """Masks are drawn on the task runs, so a hypercapnia run does not define the space."""
-    try:
-        return HYPERCAPNIA in read_events(files).by_condition()
-    except InputError:
-        return False  # the node that loads the events reports this
+    with suppress(InputError):  # the node that loads the events reports this
+        tables = [files] if files.names else [EventFiles((file,)) for file in files.files]
+        return any(HYPERCAPNIA in read_events(table).by_condition() for table in tables)
+    return False

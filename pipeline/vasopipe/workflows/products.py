@@ -12,9 +12,11 @@ import yaml
 
 from vasopipe.interfaces.context import Record, SharedTable
 from vasopipe.report.page import Picture, Section
+from vasopipe.report.page import table as table_block
+from vasopipe.report.sections import INPUT
 from vasopipe.report.subject import subject_page
 from vasopipe.study.config import Config
-from vasopipe.study.derivatives import Product, settings_name
+from vasopipe.study.derivatives import REFERENCE_ENDING, Product, settings_name
 from vasopipe.study.files import format_table
 from vasopipe.study.freshness import subject_settings
 from vasopipe.workflows.graph import Outcome
@@ -37,15 +39,18 @@ def collect_products(
     warnings: Sequence[str],
     config: Config,
     bids_dir: Path | None,
+    unused: dict[Path, str],
 ) -> list[Product]:
     """All of a subject's files, with the report last."""
     products = []
+    names = (product.name for record in _records(outcomes) for product in record.products)
+    spaces = {Path(name).parents[1]: name for name in names if name.endswith(REFERENCE_ENDING)}
     tables: dict[str, list[tuple[SharedTable, Outcome]]] = defaultdict(list)
     for outcome in outcomes:
         for record in _records([outcome]):
             origin = _provenance([outcome], bids_dir)
             products += [
-                replace(p, sidecar={**_required(p), **(p.sidecar or {}), **origin})
+                replace(p, sidecar=p.sidecar and {**_required(p, spaces), **p.sidecar, **origin})
                 for p in record.products
             ]
             for table in record.tables:
@@ -57,6 +62,12 @@ def collect_products(
 
     records = _records(outcomes)
     sections = [section for record in records for section in record.sections]
+    if unused:
+        listed = pd.DataFrame(
+            {"Image": [path.name for path in unused], "Why": list(unused.values())}
+        )
+        caption = f"Images that were found and not used: {len(unused)}"
+        sections.append(Section(INPUT, (table_block(listed, caption, folded=len(unused) > 10),)))
     products += figure_products(f"sub-{subject}", sections)
     page = subject_page(
         subject,
@@ -86,9 +97,15 @@ def settings_product(owner: str, settings: dict[str, Any]) -> Product:
     return Product(settings_name(owner), text)
 
 
-def _required(product: Product) -> dict[str, Any]:
-    """What BIDS asks of every derived image."""
-    return {"SkullStripped": False} if product.name.endswith(".nii.gz") else {}
+def _required(product: Product, spaces: dict[Path, str]) -> dict[str, Any]:
+    """What BIDS asks of every derived image. `spaces` has each session's reference."""
+    if not product.name.endswith(".nii.gz"):
+        return {}
+    reference = spaces.get(Path(product.name).parents[1])
+    return {
+        "SkullStripped": False,
+        "SpatialReference": f"bids::{reference}" if reference else "orig",
+    }
 
 
 def _records(outcomes: Sequence[Outcome]) -> list[Record]:

@@ -45,13 +45,12 @@ def init_regions_wf(
     space: Port,
     runs: Sequence[RunPorts],
     signals: Gather,
+    rim: Port | None,
 ) -> RegionPorts:
     """Make layers from the drawn or else the automatic rim, and regions for GM and each mask."""
-    name, rim, cortex, parts = session.entities, None, None, []
+    name, cortex, parts = session.entities, None, []
     tissues = init_anatomy_wf(graph, session, config, space, runs, signals)
-    if session.rim is not None:
-        rim = graph.add(layers.load_rim, name, file=session.rim)
-    elif tissues:
+    if rim is None and tissues:
         found = {"relaxation": tissues.relaxation, "fractions": tissues.fine}
         rim = graph.add(anatomy.make_rim, name, entities=name, **found)
     common = {"space": space, "settings": config.profiles}
@@ -60,7 +59,9 @@ def init_regions_wf(
         graph.add(anatomy.show_rim, name, entities=name, rim=rim, space=space, relaxation=t1)
         cortex = graph.add(layers.make_layers, name, entities=name, rim=rim, settings=config.layers)
         parts.append(graph.add(layers.gm_regions, name, cortex=cortex, **common))
-        graph.add(layers.show_layers, name, entities=name, rim=rim, cortex=cortex, runs=signals)
+        images = {"entities": name, "space": space, "runs": signals}
+        graph.add(layers.check_rim, name, rim=rim, **images)
+        graph.add(layers.show_layers, name, cortex=cortex, **images)
     # A mask does not go down with an automatic rim that failed.
     ribbon = cortex.or_none() if cortex and session.rim is None else cortex
     parts += [

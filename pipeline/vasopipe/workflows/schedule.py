@@ -23,10 +23,17 @@ from vasopipe.study.demand import Demand, estimate_demand
 from vasopipe.study.derivatives import GROUP, STATE, check_output
 from vasopipe.study.discovery import list_subjects
 from vasopipe.study.freshness import group_inputs, is_current, subject_inputs
+from vasopipe.study.schema import listed
+from vasopipe.study.text import read_yaml
 
 _PATHS = ("bids_dir", "output_dir", "config_file", "work_dir")
-_KEYS = (*_PATHS, "participant_label")
+_LABELS = "participant_label"
+_KEYS = (*_PATHS, _LABELS)
 _LAUNCH_FOLDER = "VASOPIPE_LAUNCH_FOLDER"
+
+
+def _has_numbers(labels: Any) -> bool:
+    return any(isinstance(label, int | float) for label in listed(labels))
 
 
 @dataclass(frozen=True)
@@ -42,10 +49,20 @@ class Schedule:
 
     @classmethod
     def from_config(
-        cls, config: Mapping[str, Any], typed: Sequence[str], leading: bool
+        cls,
+        config: Mapping[str, Any],
+        typed: Sequence[str],
+        leading: bool,
+        files: Sequence[Path | str] = (),
     ) -> "Schedule":
-        """`typed` is `--config` as it was written: Snakemake would read `01` as the number 1."""
-        given = dict(config) | dict(argument.split("=", 1) for argument in typed)
+        """Snakemake would read `01` as the number 1, so labels are taken as they were written.
+
+        `typed` is the arguments of `--config`, and `files` are Snakemake's config files.
+        """
+        given = dict(config)
+        for path in files if _has_numbers(given.get(_LABELS)) else ():
+            given[_LABELS] = read_yaml(Path(path)).get(_LABELS, given[_LABELS])
+        given |= dict(argument.split("=", 1) for argument in typed)
         if unknown := sorted(given.keys() - set(_KEYS)):
             raise InputError(f"`{unknown[0]}` is not a known key. Use: {', '.join(_KEYS)}.")
         if not (given.get("bids_dir") and given.get("output_dir")):
@@ -60,7 +77,7 @@ class Schedule:
             for key in _PATHS
             if given.get(key)
         }
-        labels = re.findall(r"[^\s,\[\]'\"]+", str(given.get("participant_label") or ""))
+        labels = re.findall(r"[^\s,\[\]'\"]+", str(given.get(_LABELS) or ""))
         schedule = cls(**paths, labels=tuple(labels), leading=leading)
         if leading:
             _ = schedule._subjects, schedule._config  # bad input ends the call before any job
@@ -95,7 +112,7 @@ class Schedule:
 
     def demand(self, subject: str) -> Demand:
         if subject not in self._demands:
-            self._demands[subject] = estimate_demand(self.bids_dir, subject)
+            self._demands[subject] = estimate_demand(self.bids_dir, subject, self._config)
         return self._demands[subject]
 
     def participant_command(self, subject: str) -> str:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from vasopipe.interfaces.budget import show_budget
+from vasopipe.interfaces.layers import load_rim
 from vasopipe.interfaces.node import Gather, Port
 from vasopipe.study.companions.kinds import Kind
 from vasopipe.study.config import Config
@@ -19,13 +20,14 @@ from vasopipe.workflows.task import TaskPorts, init_task_wf
 from vasopipe.workflows.vaso import init_vaso_wf
 
 
-def init_session_wf(graph: Graph, session: Session, config: Config) -> None:
+def init_session_wf(graph: Graph, session: Session, config: Config) -> list[RunPorts]:
     """Add a session's nodes."""
-    space, runs = init_preprocess_wf(graph, session, config)
+    rim = graph.add(load_rim, session.entities, file=session.rim) if session.rim else None
+    space, runs = init_preprocess_wf(graph, session, config, rim)
     vaso = [(run, init_vaso_wf(graph, run)) for run in runs if run.kind is Kind.VASO]
     asl = [(run, init_asl_wf(graph, run)) for run in runs if run.kind is Kind.ASL]
     signals = Gather(port for _, port in vaso)
-    regions = init_regions_wf(graph, session, config, space, [run for run, _ in vaso], signals)
+    regions = init_regions_wf(graph, session, config, space, [run for run, _ in vaso], signals, rim)
 
     tasks = _init_tasks(graph, vaso, regions, config)
     for task in tasks:
@@ -35,6 +37,7 @@ def init_session_wf(graph: Graph, session: Session, config: Config) -> None:
     if calibrated := [*tasks, *_init_tasks(graph, asl, regions, config)]:
         init_physiology_wf(graph, session, calibrated, regions, config)
     init_companions_wf(graph, session, runs, tasks, regions, config)
+    return runs
 
 
 def _init_tasks(

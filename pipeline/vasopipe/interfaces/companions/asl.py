@@ -19,7 +19,6 @@ from vasopipe.interfaces.signals import (
 from vasopipe.report.maps import Panel, maps_picture
 from vasopipe.steps.companions import asl
 from vasopipe.steps.division import regular_grid
-from vasopipe.steps.quality import tissue_mask
 from vasopipe.study.companions.kinds import CONTROL, LABEL
 from vasopipe.study.events import Events
 from vasopipe.study.images import open_series
@@ -51,9 +50,9 @@ def subtract_labels(context: Context, aligned: Aligned) -> Signals:
     context.announce(f"{aligned.run.entities}: perfusion image")
     signals = {
         BOLD: stream_signal(BOLD, aligned, CONTROL, mask, aligned.run.echoes[-1]),
-        CBF: replace(cbf, mask=mask & clear),
+        CBF: replace(cbf, mask=cbf.mask & clear),
     }
-    return Signals(aligned.run.entities, aligned.grid, regular_grid(times), signals)
+    return Signals(aligned.run.entities, aligned.grid, regular_grid(times), signals, aligned.brain)
 
 
 def check_sampling(context: Context, run: Run, events: Events) -> None:
@@ -84,7 +83,7 @@ def save_perfusion(context: Context, aligned: Aligned, signals: Signals) -> None
         name = entities.output("func", f"desc-{ending}_mean.nii.gz")
         context.save_image(name, data, affine, description, units)
 
-    tissue = tissue_mask(control) & cbf.quality.complete
+    tissue = aligned.brain & cbf.quality.complete
     clear = cbf.mask[tissue].sum() / max(tissue.sum(), 1)
     panels = [Panel("Mean control", control), Panel("Control − label", difference, "inferno", 0)]
     caption = (

@@ -5,16 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vasopipe.errors import NotApplicable, about
+from vasopipe.errors import NotApplicable
 from vasopipe.interfaces.context import Context
 from vasopipe.interfaces.fitting import RunFit, SignalFit
 from vasopipe.interfaces.resampling import Aligned
-from vasopipe.interfaces.signals import BOLD, Signals, save_series, stream_signal
-from vasopipe.steps.division import denominator_floor, regular_grid
+from vasopipe.interfaces.signals import BOLD, Signals, lone_signal, save_series
+from vasopipe.steps.division import regular_grid
 from vasopipe.steps.regions import GM, Regions
 from vasopipe.study.companions.experiments import ANALYSES, Experiment, Level
 from vasopipe.study.companions.kinds import AFTER
-from vasopipe.study.images import open_series
 from vasopipe.study.names import Entities
 
 IRON = "iron"
@@ -25,10 +24,10 @@ def level_signals(
 ) -> Signals:
     """The signal is BOLD, except after iron oxide."""
     stream, name = aligned.stream(contrast, echo), IRON if contrast == AFTER else BOLD
-    with about(aligned.run.stream(contrast, echo).image.path):
-        floor = denominator_floor(open_series(stream.file.path).volume, stream.times.size)
-    signal = stream_signal(name, aligned, contrast, np.isfinite(floor), echo)
-    signals = Signals(entities, aligned.grid, regular_grid(stream.times), {name: signal})
+    signal = lone_signal(name, aligned, contrast, echo)
+    signals = Signals(
+        entities, aligned.grid, regular_grid(stream.times), {name: signal}, aligned.brain
+    )
     meaning = f"the realigned {contrast} volumes."
     save_series(
         context, signals, name, "desc-aligned_bold.nii.gz", meaning.capitalize(), "arbitrary"

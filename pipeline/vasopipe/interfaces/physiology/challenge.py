@@ -35,13 +35,15 @@ class Measured:
         examined: list[Run],
         gm_fraction: np.ndarray | None,
     ) -> "Measured | None":
-        names = runs[0].by_name
+        names = {name for run in runs for name in run.by_name}
         vascular = next((name for name in (VASO, CBF) if name in names and BOLD in names), None)
         if vascular is None:
             return None
         times = shared_echo_times(examined)
         echo_time = times[0 if vascular == VASO else -1] if times else None
-        modelled = [run for run in runs if run.by_name[vascular].design.conditions]
+        modelled = [
+            run for run in runs if (fit := run.by_name.get(vascular)) and fit.design.conditions
+        ]
         return cls(
             modelled, activation, vascular, echo_time, gm_fraction if vascular == VASO else None
         )
@@ -76,8 +78,10 @@ def find_challenge(
         return Challenge(task, np.zeros(activation.grid.shape, bool))
     entities, affine = activation.entities, activation.grid.affine
     vaso, clusters = activation.change[VASO, HYPERCAPNIA], activation.clusters[VASO, HYPERCAPNIA]
-    background = runs[0].by_name[BOLD].signal.quality.mean
-    inflow = find_inflow(vaso, clusters > 0, activation.change[BOLD, HYPERCAPNIA].z(), background)
+    bold = runs[0].by_name[BOLD].signal
+    inflow = find_inflow(
+        vaso, clusters > 0, activation.change[BOLD, HYPERCAPNIA].z(), bold.quality.mean
+    )
     context.save_image(
         entities.output("func", "desc-inflow_mask.nii.gz"),
         inflow.astype(np.uint8),
@@ -99,7 +103,7 @@ def find_challenge(
     context.show(
         SECTION,
         partial(
-            activation_picture, f"{entities}_desc-inflow", background, overlay, affine, caption
+            activation_picture, f"{entities}_desc-inflow", bold.backdrop, overlay, affine, caption
         ),
     )
     return Challenge(task, inflow)

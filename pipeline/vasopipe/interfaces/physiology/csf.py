@@ -40,7 +40,8 @@ def measure_csf(
 ) -> None:
     """The results stand under `entities`, the task in which CSF is visible."""
     pair = [
-        [run for run in own if run.by_name[VASO].design.conditions] for own in (visible, nulled)
+        [run for run in own if VASO in run.by_name and run.by_name[VASO].design.conditions]
+        for own in (visible, nulled)
     ]
     try:
         if not _conditions(pair[0]) & _conditions(pair[1]):

@@ -26,7 +26,6 @@ from vasopipe.report import references
 from vasopipe.report.echoes import SECTION, echo_picture
 from vasopipe.report.maps import Panel, maps_picture
 from vasopipe.steps.physiology.echoes import Decay
-from vasopipe.steps.quality import tissue_mask
 from vasopipe.study.images import open_series
 from vasopipe.study.names import Entities
 from vasopipe.study.physiology import shared_echo_times
@@ -43,6 +42,9 @@ def echo_signal(name: str, position: int) -> str:
 
 def add_echoes(context: Context, aligned: Aligned, signals: Signals) -> Signals:
     """The first echo's signals, with those of the others and the extrapolation to TE = 0."""
+    if VASO not in signals.by_name:
+        context.warn(f"{signals.entities}: of plain BOLD, only the first echo is analysed.")
+        return signals
     added = {}
     for position, echo in list(enumerate(aligned.run.echoes))[1:]:
         division = divide_streams(aligned, echo)
@@ -90,13 +92,15 @@ def _map_t2star(
         meaning = f"T2* of the mean {contrast} image."
         context.save_image(name, t2star, affine, meaning, "s", EchoTime=list(echo_times))
         panels.append(Panel(f"T2*, {contrast} (ms)", 1000 * t2star, "viridis", 0))
-    median = np.nanmedian(panels[-1].data[tissue_mask(means[0])])
+    median = np.nanmedian(panels[-1].data[mask])
     caption = f"{entities}: median not-nulled T2* in tissue {median:.1f} ms."
     context.show(SECTION, partial(maps_picture, f"{entities}_desc-t2star", panels, affine, caption))
 
 
 def _vaso_signals(examined: list[Run]) -> dict[str, float]:
     """The echo time of each BOLD-corrected signal."""
+    if not all(NULLED in run.contrasts for run in examined):
+        raise NotApplicable
     if not (times := shared_echo_times(examined)):
         raise NotApplicable(
             f"{examined[0].entities}: has several echoes, but no echo times that all runs of the "

@@ -16,7 +16,6 @@ from vasopipe.steps.physiology.hypercapnia import (
     end_tidal,
     fit_gas_response,
 )
-from vasopipe.steps.quality import tissue_mask
 from vasopipe.steps.response import HYPERCAPNIA
 from vasopipe.study.images import open_series
 from vasopipe.study.names import Entities
@@ -33,7 +32,7 @@ def model_gas(
     column: str | None,
 ) -> GasResponse:
     """Fit the response to the signal's mean over the head, and show the fit."""
-    head = tissue_mask(signal.quality.mean) & signal.quality.complete
+    head = signal.mask & signal.quality.complete
     means = np.array([v[head].mean(dtype=float) for v in open_series(signal.file.path).volumes()])
     if not np.isfinite(means).all():
         return GasResponse(blocks)

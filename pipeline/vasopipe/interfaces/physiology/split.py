@@ -68,7 +68,7 @@ def split_task(
     tissue: Tissue,
     gm_fraction: np.ndarray | None = None,
 ) -> None:
-    runs = [run for run in runs if run.by_name[VASO].design.conditions]
+    runs = [run for run in runs if VASO in run.by_name and run.by_name[VASO].design.conditions]
     if not runs or len(times := np.array(shared_echo_times(examined) or ())) < 2:
         raise NotApplicable
     try:

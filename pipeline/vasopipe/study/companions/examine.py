@@ -7,44 +7,63 @@ from vasopipe.study import volumes
 from vasopipe.study.acquisition import read_acquisition
 from vasopipe.study.companions.kinds import CONTROL, LABEL, RELAXED, Kind, kind_of, level_cycle
 from vasopipe.study.config import CONFIG_NAME, RunSettings, Timing, Volumes
-from vasopipe.study.examine import MIN_PAIRS, examine_run
+from vasopipe.study.examine import MIN_PAIRS, PlainBold, examine_run
 from vasopipe.study.images import Series, open_series, same_grid
-from vasopipe.study.run import INTERLEAVED, MissingSetting, Notes, Run, RunFiles, Stream
+from vasopipe.study.run import INTERLEAVED, PLAIN, MissingSetting, Notes, Run, RunFiles, Stream
 from vasopipe.study.settings.companions import Companion
-from vasopipe.study.sidecar import Sidecar
+from vasopipe.study.sidecar import STAMPS, Sidecar
 from vasopipe.study.text import read_text
 
 _VOLUME_TYPES = (CONTROL, LABEL, "m0scan", "deltam", "cbf", "norf", "n/a")
 _SHORTEST_VOLUME, _LONGEST_VOLUME = 0.2, 30.0
+_LAYER_VOXEL_MM = 1.5
 _STRAY = 0.08  # of a level's brightness: more than a response or drift changes a whole image
 
 
 def examine_any(files: RunFiles, settings: RunSettings) -> Run:
-    """`examine_run` for VASO, and the same for ASL and for the runs that the config names.
+    """`examine_run` for VASO, and the same for plain BOLD, ASL and the runs that the config names.
 
     A companion's `timing.pair_duration` is the time from one volume to the next; for ASL, twice
     that. Its contrasts are ordered by level, or control before label.
     """
-    kind = kind_of(files, settings.companion)
+    kind, notes = kind_of(files, settings.companion), Notes()
     if kind is Kind.VASO:
-        return examine_run(files, settings)
-    notes = Notes()
+        _refuse_scan(files)
+        if files.named_vaso or not settings.volumes.plain_bold:
+            try:
+                return examine_run(files, settings)
+            except PlainBold as plain:
+                if plain.alternates:
+                    notes.warnings.append(
+                        f"{files.images[0].image.path.name}: its volumes alternate slightly, but "
+                        "it is analysed as plain BOLD. If it is VASO, rename it to _cbv."
+                    )
     series = _open(files, kind, notes)
     sidecars = [Sidecar(file, notes) for file in files.images]
     (sketch,) = volumes.sketch(series)
     if kind is Kind.ASL:
         members = _asl_volumes(files, series, sidecars[0], notes)
+    elif kind is Kind.VASO:
+        members = {PLAIN: np.arange(series.n_volumes)}
+        if not settings.volumes.plain_bold:
+            _doubt_plain(series, sidecars[0], notes)
     else:
         members = _level_volumes(series, settings.companion, notes)
-    times, step = _times(series, sidecars[0], members, settings, notes)
+    try:
+        times, step = _times(series, sidecars[0], members, settings, notes)
+    except MissingSetting as lack:
+        if PLAIN not in members:
+            raise
+        raise NotApplicable(f"{lack} Until then this plain BOLD run is not used.") from None
     usable = {
         name: _usable(series, name, indices, sketch, settings.volumes, notes)
         for name, indices in members.items()
     }
     if kind is Kind.ASL:
         _check_labelling(series, sketch, usable)
-    elif not settings.companion.relaxed:
+    elif kind is not Kind.VASO and not settings.companion.relaxed:
         _check_levels(series, sketch, usable)
+    notes.warnings += series.repairs
     return Run(
         files.entities,
         tuple(
@@ -63,9 +82,35 @@ def examine_any(files: RunFiles, settings: RunSettings) -> Run:
     )
 
 
+def _refuse_scan(files: RunFiles) -> None:
+    """A few volumes are a reference scan or an aborted run, which is no fault."""
+    most = max(open_series(file.image.path).n_volumes for file in files.images)
+    if most < MIN_PAIRS * (2 if files.images[0].role == INTERLEAVED else 1):
+        raise NotApplicable(
+            f"{files.images[0].image.path}: has only {most} volumes, like a reference scan or an "
+            "aborted run, and is not used."
+        )
+
+
+def _doubt_plain(series: Series, sidecar: Sidecar, notes: Notes) -> None:
+    names = (sidecar.get(key) for key in ("SeriesDescription", "ProtocolName", "SequenceName"))
+    size = np.linalg.norm(series.affine[:3, :3], axis=0).min()
+    signs = {
+        "an InversionTime": sidecar.seconds("InversionTime"),
+        "VASO in its sequence's name": "vaso" in str(list(names)).lower(),
+        f"voxels of {size:.1f} mm": size < _LAYER_VOXEL_MM,
+    }
+    if found := [sign for sign, present in signs.items() if present]:
+        notes.warnings.append(
+            f"{series.path.name}: is analysed as plain BOLD, having only one contrast. "
+            f"With {' and '.join(found)}, it may be half of a VASO run: if so, add the nulled half "
+            "as _cbv. If not, set volumes.plain_bold to true."
+        )
+
+
 def _open(files: RunFiles, kind: Kind, notes: Notes) -> Series:
     """The first echo, after a check that the others are like it."""
-    first, *others = (open_series(file.image.path) for file in files.images)
+    first, *others = (open_series(file.image.path, magnitudes=True) for file in files.images)
     if any(file.role != INTERLEAVED for file in files.images):
         raise InputError(
             f"{first.path}: is named as half of a VASO run, but the config makes it a {kind} run. "
@@ -79,7 +124,10 @@ def _open(files: RunFiles, kind: Kind, notes: Notes) -> Series:
             )
     notes.warnings.extend(warning for one in (first, *others) for warning in one.warnings)
     notes.found("files", ", ".join(one.path.name for one in (first, *others)), "their names")
-    notes.found("kind", str(kind), "the file name" if kind is Kind.ASL else "the config")
+    if kind is Kind.VASO:
+        notes.found("kind", "plain BOLD", "its name and its volumes")
+    else:
+        notes.found("kind", str(kind), "the file name" if kind is Kind.ASL else "the config")
     size = f"{'×'.join(map(str, first.shape))} voxels, {first.n_volumes} volumes"
     notes.found("size", size, "the header")
     return first
@@ -157,15 +205,19 @@ def _times(
     count, given = series.n_volumes, settings.companion.volume_duration
     if RELAXED in members:
         return np.arange(count, dtype=float), 1.0  # only their mean is used
-    keys = ["RepetitionTime"]
-    keys.insert(0 if CONTROL in members else 1, "RepetitionTimePreparation")
+    prepared = sidecar.seconds("RepetitionTimePreparation")
     if given:
         steps, source = np.array([given]), "the config"
     elif (stamps := sidecar.volume_timing()) is not None and stamps.size > 1:
-        steps, source = np.append(np.diff(stamps), np.diff(stamps)[-1]), "VolumeTiming"
+        steps = np.append(np.diff(stamps), np.diff(stamps)[-1])
+        source = sidecar.source("VolumeTiming")
+    elif (stamps := sidecar.clock(STAMPS)) is not None and stamps.size == count and np.ptp(stamps):
+        steps, source = np.append(np.diff(stamps), np.diff(stamps)[-1]), sidecar.source(STAMPS)
+    elif (found := sidecar.volume_step()) and not (prepared and CONTROL in members):
+        steps, source = np.array([found[0]]), found[1]
     else:
-        source = next((key for key in keys if sidecar.seconds(key)), "")
-        steps = np.array(sidecar.seconds(source) if source else ())
+        steps = np.array(prepared)
+        source = sidecar.source("RepetitionTimePreparation") if prepared else ""
     if steps.size not in (1, count) or not (steps > 0).all():
         fault = f"{source} gives no rising time for each of its {count} volumes"
         raise _ask(sidecar, fault if source else "no sidecar gives the volumes' timing")
@@ -174,7 +226,7 @@ def _times(
     step = float(np.median(steps[used] if used.size else steps))
     if not _SHORTEST_VOLUME <= step <= _LONGEST_VOLUME:
         raise _ask(sidecar, f"{source} makes a volume last {step:g} s, which cannot be")
-    notes.found("volume duration", f"{step:.4g} s", source if given else sidecar.source(source))
+    notes.found("volume duration", f"{step:.4g} s", source)
     return np.cumsum(steps) - steps, step
 
 
