@@ -99,7 +99,7 @@ def weigh_contrasts(
 def _slopes(
     ratio: np.ndarray, tissue: np.ndarray, air: np.ndarray | None, voxel_size: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The ratio well inside the tissue, and its slope within the slices; 0 if that is unresolved."""
+    """The ratio well inside the tissue, and its slope within the slices; 0 if unresolved."""
     plane = np.arange(3) != 2 - np.argmin(ratio.shape[::-1])
     size, near = voxel_size[plane].max(), tuple(1 + 2 * plane)
 
