@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-heads test-minimum lint wheel bench
+.PHONY: install demo test test-long test-minimum lint wheel bench
 
 install: $(VENV)/.installed
 
@@ -15,10 +15,10 @@ demo: install
 	$(BIN)/vasopipe demo vasopipe-demo
 
 test: install
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not heads"
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not long"
 
-test-heads: install
-	$(BIN)/python -m pytest -m heads
+test-long: install
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m long
 
 lint: install
 	$(BIN)/ruff check .

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import yaml
 
-from vasopipe.study.config import Config
+from vasopipe.config import Config
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {path: path.read_text("utf-8") for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}

@@ -10,9 +10,15 @@ from typing import TYPE_CHECKING
 from vasopipe.errors import AnalysisError, InputError
 
 if TYPE_CHECKING:
+    from vasopipe.config import Config, load_config
     from vasopipe.simulate import load_description, simulate_study
-    from vasopipe.study.config import Config, load_config
-    from vasopipe.workflows.api import Result, load_table, run_group, run_participant
+    from vasopipe.workflows.api import (
+        Result,
+        init_subject_wf,
+        load_table,
+        run_group,
+        run_participant,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
@@ -20,6 +26,7 @@ __all__ = [
     "Config",
     "InputError",
     "Result",
+    "init_subject_wf",
     "load_config",
     "load_description",
     "load_table",
@@ -28,8 +35,8 @@ __all__ = [
     "simulate_study",
 ]
 _MODULES = {
-    "Config": "study.config",
-    "load_config": "study.config",
+    "Config": "config",
+    "load_config": "config",
     "load_description": "simulate",
     "simulate_study": "simulate",
 }

@@ -29,6 +29,10 @@ def about(source: str | PathLike[str]) -> Iterator[None]:
         raise
 
 
+def is_disk_full(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
 def describe(error: BaseException) -> str:
     """One message for any error, with a remedy where the error itself gives none."""
     if isinstance(error, InputError | AnalysisError):
@@ -37,7 +41,6 @@ def describe(error: BaseException) -> str:
         return "Out of memory. Lower --mem-gb or --nprocs, and repeat the command."
     if isinstance(error, OSError) and error.strerror:
         where = f"{error.filename}: " if error.filename else ""
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        remedy = "Free some disk space" if full else "Put this right"
+        remedy = "Free some disk space" if is_disk_full(error) else "Put this right"
         return f"{where}{error.strerror}. {remedy}, and repeat the command."
     return f"Unexpected {type(error).__name__}: {error}. Repeat with --debug to see where."

@@ -4,10 +4,10 @@ import pandas as pd
 import pytest
 
 from support.simulated import STILL
+from vasopipe.analyses.cases import example
 from vasopipe.cli.main import main
 from vasopipe.simulate import papers
 from vasopipe.workflows import recovery
-from vasopipe.workflows.recovery.case import example
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,7 @@
 import pytest
 
+from vasopipe.config import Config, load_config
 from vasopipe.errors import InputError
-from vasopipe.study.config import Config, load_config
 from vasopipe.study.names import Entities
 from vasopipe.study.text import read_json
 

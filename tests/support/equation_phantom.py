@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from nilearn.glm.first_level import compute_regressor
 
-from vasopipe.interfaces.context import Resources
-from vasopipe.study.config import Config
+from vasopipe.config import Config
+from vasopipe.engine.context import Resources
 from vasopipe.workflows.subject import analyse_subject
 
 SHAPE = (12, 8, 3)

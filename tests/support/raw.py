@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage, stats
 
-from vasopipe.study.config import Config
+from vasopipe.config import Config
 from vasopipe.study.discovery import find_sessions
 from vasopipe.study.examine import examine_run
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from vasopipe import load_table
-from vasopipe.interfaces.context import Resources
+from vasopipe.engine.context import Resources
 from vasopipe.workflows.subject import analyse_subject
 
 

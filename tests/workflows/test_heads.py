@@ -10,7 +10,7 @@ from nilearn.masking import compute_epi_mask
 from support.simulated import read_image, read_sidecar
 from vasopipe import load_table, run_participant
 
-pytestmark = pytest.mark.heads
+pytestmark = pytest.mark.long
 
 
 @pytest.mark.filterwarnings("ignore:.*mask")
@@ -39,7 +39,9 @@ def test_a_real_localiser_activates_occipital_cortex_as_in_nilearn(shared_data, 
             for x in ("effect", "clusterz")
         )
         theirs = peer.compute_contrast(name, output_type="effect_size").get_fdata()
-        assert np.corrcoef(effect[brain & own], theirs[brain & own])[0, 1] >= 0.95
+        fitted = brain & np.isfinite(effect)  # a voxel without signal has no per cent change
+        assert fitted.sum() > 0.98 * brain.sum()
+        assert np.corrcoef(effect[fitted], theirs[fitted])[0, 1] >= 0.95
         assert np.isnan(effect[~own]).all()
         assert (z > 0).sum() > 500
         assert back[z > 0].mean() > 0.8

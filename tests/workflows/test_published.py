@@ -18,7 +18,7 @@ from support import raw
 from support.raw import Raw, draw, examine, save
 from vasopipe import Config, InputError, load_table, run_group
 from vasopipe.cli.main import main
-from vasopipe.interfaces.context import Resources
+from vasopipe.engine.context import Resources
 from vasopipe.study import locks
 from vasopipe.study.events import read_events
 from vasopipe.study.images import open_series
@@ -139,7 +139,7 @@ def test_cortex_that_the_brain_mask_misses_is_kept(tmp_path, monkeypatch):
     Raw().write(tmp_path / "bids")
     draw(tmp_path / "bids", "desc-rim_dseg", raw.rim())
     half = vasopipe.steps.brain.BrainMask(np.indices(raw.SHAPE)[0] < 12)
-    monkeypatch.setattr("vasopipe.interfaces.brain.brain_mask", lambda *_: half)
+    monkeypatch.setattr("vasopipe.analyses.preprocess.brain.brain_mask", lambda *_: half)
     assert "144 of the 288 voxels of the rim's GM lie outside" in " ".join(
         analyse(tmp_path).warnings
     )

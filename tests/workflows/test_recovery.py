@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from vasopipe.analyses.cases import example
 from vasopipe.workflows.recovery import Case, Expectation, anatomy, profiles, run_cases, statistics
-from vasopipe.workflows.recovery.case import example
 from vasopipe.workflows.recovery.runner import judge
 
 CASES = [*profiles.cases(), *anatomy.cases(), *statistics.cases()]

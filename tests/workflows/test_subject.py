@@ -17,8 +17,8 @@ import pytest
 from support import raw
 from support.raw import Raw, draw
 from vasopipe.cli.main import main
-from vasopipe.interfaces.context import Resources
-from vasopipe.study.config import Config
+from vasopipe.config import Config
+from vasopipe.engine.context import Resources
 from vasopipe.study.images import SeriesWriter
 from vasopipe.study.text import read_json
 from vasopipe.workflows.subject import analyse_subject

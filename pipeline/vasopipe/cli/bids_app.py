@@ -3,14 +3,11 @@
 import argparse
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from vasopipe.cli import analysis
+from vasopipe.cli import options
 from vasopipe.cli.console import warn
+from vasopipe.cli.subjects import list_results, run_subjects
 from vasopipe.errors import InputError
-
-if TYPE_CHECKING:
-    from vasopipe.study.config import Config
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,9 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=["participant", "group"],
         help="analyse each subject, or combine the results of the subjects",
     )
-    analysis.add_participant_label(parser)
-    analysis.add_session_label(parser)
-    analysis.add_options(parser)
+    options.add_participant_label(parser)
+    options.add_session_label(parser)
+    options.add_options(parser)
     parser.add_argument(
         "--skip-bids-validator",
         "--skip_bids_validator",
@@ -35,7 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from vasopipe.study.config import find_config, load_config
+    from vasopipe.config import load_config
+    from vasopipe.study.config import find_config
+    from vasopipe.study.derivatives import prepare_output
     from vasopipe.study.discovery import check_sessions, list_subjects
 
     subjects = list_subjects(args.bids_dir, args.participant_label)
@@ -45,35 +44,17 @@ def run(args: argparse.Namespace) -> int:
         )
     subjects = check_sessions(args.bids_dir, subjects, args.session_label)
     config = load_config(find_config(args.bids_dir, args.config))
-    level = _group if args.level == "group" else _participants
-    return level(args, subjects, config)
+    if args.level == "group":
+        from vasopipe.workflows.group import analyse_group
 
-
-def _participants(args: argparse.Namespace, subjects: list[str], config: "Config") -> int:
-    from vasopipe.study.derivatives import prepare_output
-
+        result = analyse_group(args.bids_dir, args.output, subjects, config)
+        list_results(args, "group")
+        warn(result.warnings)
+        print(result.report)
+        return 0
     prepare_output(args.output, args.bids_dir)
 
-    from vasopipe.study.freshness import subject_inputs
-    from vasopipe.workflows.subject import analyse_subject
+    from vasopipe.workflows.subject import SubjectJob
 
-    labels = args.session_label
-    jobs = {
-        subject: partial(
-            analyse_subject, args.bids_dir, args.output, subject, config, session_labels=labels
-        )
-        for subject in subjects
-    }
-    if labels:  # a scheduler must not take some sessions for the whole subject
-        return analysis.run_subjects(jobs, args)
-    return analysis.run_subjects(jobs, args, partial(subject_inputs, args.bids_dir, config=config))
-
-
-def _group(args: argparse.Namespace, subjects: list[str], config: "Config") -> int:
-    from vasopipe.workflows.group import analyse_group
-
-    result = analyse_group(args.bids_dir, args.output, subjects, config)
-    analysis.list_results(args, "group")
-    warn(result.warnings)
-    print(result.report)
-    return 0
+    job = partial(SubjectJob, args.bids_dir, args.output, session_labels=args.session_label)
+    return run_subjects([job(subject, config) for subject in subjects], args)

@@ -2,16 +2,16 @@
 
 import argparse
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from vasopipe.cli import analysis
+from vasopipe.cli import options
 from vasopipe.errors import InputError, NotApplicable, about
 from vasopipe.parallel import ordered_map
 
 if TYPE_CHECKING:
-    from vasopipe.study.config import Config
+    from vasopipe.config import Config
     from vasopipe.study.discovery import Session
     from vasopipe.study.events import Events
     from vasopipe.study.run import Run, RunFiles
@@ -43,16 +43,18 @@ class _Look:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("bids_dir", type=Path, metavar="BIDS", help="the root of the study")
-    analysis.add_participant_label(parser)
-    analysis.add_session_label(parser)
-    analysis.add_config(parser)
+    options.add_participant_label(parser)
+    options.add_session_label(parser)
+    options.add_config(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    from vasopipe.study.config import CONFIG_NAME, find_config, load_config
+    from vasopipe.config import load_config
+    from vasopipe.study.config import CONFIG_NAME, find_config
     from vasopipe.study.discovery import check_sessions, list_subjects, select_sessions
     from vasopipe.study.pointed import find_inputs
-    from vasopipe.study.unused import by_reason, unused_images
+    from vasopipe.study.unused import by_reason
+    from vasopipe.workflows.subject import find_unused
 
     subjects = list_subjects(args.bids_dir, args.participant_label)
     subjects = check_sessions(args.bids_dir, subjects, args.session_label)
@@ -75,7 +77,7 @@ def run(args: argparse.Namespace) -> int:
             look.usable or config.for_run(look.files.entities).exclude for look in own
         )
         looks += own
-        unused = unused_images(args.bids_dir, subject, sessions, config)
+        unused = find_unused(args.bids_dir, subject, sessions, config)
         unused |= {
             f.image.path: look.unused for look in own if look.unused for f in look.files.images
         }
@@ -91,15 +93,24 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _session(session: "Session", config: "Config", threads: int) -> list[_Look]:
-    from vasopipe.study.plan import Inventory
-    from vasopipe.study.planners import plan_session
+    from vasopipe.analyses.scope import Inventory
+    from vasopipe.study.discovery import EventFiles
+    from vasopipe.study.run import PLAIN
+    from vasopipe.workflows.subject import plan_session
 
     looks = list(ordered_map(lambda files: _look(files, session, config), session.runs, threads))
     for look in looks:
         print(f"\n{look.files.entities}", *look.lines, sep="\n  ")
     print(f"\n{session.entities}: analyses")
-    usable = tuple(look.usable for look in looks if look.usable)
-    for planned in plan_session(Inventory(session, usable, config)):
+    usable = {look.files: look.usable for look in looks if look.usable}
+    events = {
+        run.entities: session.events[run.entities] if own.trials else EventFiles()
+        for run, own in usable.values()
+    }
+    plain = frozenset(run.entities for run, _ in usable.values() if PLAIN in run.contrasts)
+    for planned in plan_session(
+        Inventory(replace(session, runs=tuple(usable), events=events), config, plain)
+    ):
         print(
             f"  {'will run' if planned.ready else 'not run ':<9}{planned.analysis}: {planned.note}"
         )
@@ -110,7 +121,7 @@ def _session(session: "Session", config: "Config", threads: int) -> list[_Look]:
 
 
 def _look(files: "RunFiles", session: "Session", config: "Config") -> _Look:
-    from vasopipe.study.companions.examine import examine_any
+    from vasopipe.study.contrasts import examine_any
     from vasopipe.study.events import Events, fit_to_run, read_events
     from vasopipe.study.run import MissingSetting
 

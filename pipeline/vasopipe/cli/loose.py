@@ -2,14 +2,8 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from vasopipe.cli.main import positive_number
-
-if TYPE_CHECKING:
-    from vasopipe.study.config import Config
-
-_TIMING = ("first", "pair_duration", "not_nulled_delay")
+from vasopipe.cli.options import positive_number
 
 
 def add_runs(parser: argparse.ArgumentParser, nargs: str | int) -> None:
@@ -41,24 +35,3 @@ def add_runs(parser: argparse.ArgumentParser, nargs: str | int) -> None:
         metavar="S",
         help="from a nulled volume to the next not-nulled one",
     )
-
-
-def read_config(args: argparse.Namespace) -> "Config":
-    """The --config file's settings, overlaid with the timing options."""
-    from vasopipe.study.config import Config, load_config, overlay
-    from vasopipe.study.schema import parse_model
-
-    timing = {key: value for key in _TIMING if (value := getattr(args, key)) is not None}
-    settings = overlay(load_config(args.config).effective(), {"timing": timing})
-    return parse_model(Config, settings, "the command line")
-
-
-def reword(message: str) -> str:
-    """Make a message about the study's config name the options of loose files."""
-    from vasopipe.study.config import CONFIG_NAME
-
-    for key in _TIMING:
-        message = message.replace(f"timing.{key}", f"--{key.replace('_', '-')} (timing.{key})")
-    if "(timing." in message:
-        return message.replace(f" in {CONFIG_NAME}", "")
-    return message.replace(CONFIG_NAME, "a --config file")

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 from vasopipe import __version__
 from vasopipe.cli.console import say
+from vasopipe.cli.options import positive_integer
 from vasopipe.errors import InputError, describe
 from vasopipe.parallel import available_cores
 
@@ -79,23 +80,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         if argv is None:
             gc.freeze()  # the process is about to end: collecting Numba's objects only delays that
-
-
-def positive_integer(text: str) -> int:
-    """An argparse type."""
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
-    return int(text)
-
-
-def positive_number(text: str) -> float:
-    """An argparse type."""
-    try:
-        if 0 < float(text) < float("inf"):
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
 
 
 def _printable(error: UnicodeError) -> tuple[str | bytes, int]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from vasopipe.cli.console import warn
-from vasopipe.cli.main import positive_integer, positive_number
+from vasopipe.cli.options import positive_integer, positive_number
 from vasopipe.errors import InputError
 
 if TYPE_CHECKING:

@@ -1,15 +1,12 @@
 """`vasopipe run`: the whole analysis for loose files."""
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from vasopipe.cli import analysis, loose
-from vasopipe.cli.main import positive_number
-
-if TYPE_CHECKING:
-    from vasopipe.workflows.subject import SubjectResult
+from vasopipe.cli import loose, options
+from vasopipe.cli.options import positive_number
+from vasopipe.cli.subjects import run_subjects
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,17 +37,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--subject", metavar="LABEL", help="for the names of the results")
     parser.add_argument("--task", metavar="LABEL", help="for the names of the results")
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT")
-    analysis.add_options(parser)
+    options.add_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    from functools import partial
-
+    from vasopipe.commands.loose import read_config, reword
     from vasopipe.study.discovery import Session
     from vasopipe.study.files import FileRef, require_file
     from vasopipe.study.loose import loose_events, loose_rois, loose_runs
+    from vasopipe.workflows.subject import SubjectJob
 
-    config = loose.read_config(args)
+    config = read_config(vars(args))
     runs = loose_runs(args.interleaved, args.nulled, args.not_nulled, args.subject, args.task)
     events = loose_events(args.events, len(runs), args.duration)
     for path in filter(None, (args.rim, args.weights)):
@@ -63,15 +60,7 @@ def run(args: argparse.Namespace) -> int:
         rois=loose_rois(args.roi),
         weights=args.weights and FileRef.to(args.weights),
     )
-    subject = str(session.entities.get("sub"))
-    return analysis.run_subjects(
-        {subject: partial(_analyse, subject, [session], args.output, config)}, args
+    job = SubjectJob(
+        None, args.output, str(session.entities.get("sub")), config, sessions=[session]
     )
-
-
-def _analyse(*arguments: Any, **options: Any) -> "SubjectResult":
-    from vasopipe.workflows.subject import analyse_sessions
-
-    result = analyse_sessions(*arguments, **options)
-    errors, warnings = (tuple(map(loose.reword, each)) for each in (result.errors, result.warnings))
-    return replace(result, errors=errors, warnings=warnings)
+    return run_subjects([job], args, reword)

@@ -88,6 +88,16 @@ class Regions:
         row = sparse.csr_array(mask.ravel(order="F")[None], dtype=float)
         return cls((Region(name),), row, row)
 
+    def spread(self, volume: np.ndarray) -> np.ndarray:
+        """Each region's standard deviation over its voxels that are not NaN."""
+        counts, spread = self.count(np.isfinite(volume)), np.full(len(self.labels), np.nan)
+        for index, (centre, n) in enumerate(zip(self.mean(volume), counts, strict=True)):
+            row = self.shares[[index]]
+            squares = (volume.ravel(order="F")[row.indices] - centre) ** 2
+            if n > 1 and (share := row.data[np.isfinite(squares)].sum()):
+                spread[index] = np.sqrt(np.nansum(row.data * squares) / share * n / (n - 1))
+        return spread
+
     def count(self, valid: np.ndarray) -> np.ndarray:
         """How many valid functional voxels each region touches."""
         return ((self.shares > 0) @ valid.ravel(order="F").astype(int)).astype(int)
@@ -228,3 +238,12 @@ def _spread(
             for j in range(4):
                 for i in range(4):
                     weights[at[0, i] + at[1, j] + at[2, k]] += taps[0, i] * taps[1, j] * taps[2, k]
+
+
+def mid_cortex(parts: list[Regions] | None, shape: tuple[int, ...]) -> np.ndarray | None:
+    """How much of each voxel the rim's middle layers fill; they hold little WM or CSF."""
+    for regions in parts or ():
+        rows = [i for i, r in enumerate(regions.labels) if r.roi == GM and 0.25 <= r.depth <= 0.75]
+        if rows:
+            return regions.shares[rows].sum(axis=0).reshape(shape, order="F")
+    return None

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from vasopipe.errors import InputError
-from vasopipe.study.config import CONFIG_NAME, Acquisition
+from vasopipe.models.tissue import TissueParameters, tissue_parameters
+from vasopipe.study.config import CONFIG_NAME, Acquisition, Tissue
 from vasopipe.study.run import Notes
 from vasopipe.study.schema import parse_model
 from vasopipe.study.sidecar import Sidecar
@@ -54,3 +55,16 @@ def _from_sidecars(echoes: Sequence[Sidecar], name: str, key: str) -> Any:
     if name == "inversion_time":
         return min(echoes[0].seconds(key), default=None)
     return echoes[0].number(key)
+
+
+def shared_echo_times(runs: Sequence[Acquisition]) -> tuple[float, ...] | None:
+    """The runs' echo times, if they are known and the same to 0.1 ms."""
+    kinds = {tuple(round(t, 4) for t in run.echo_times or ()) for run in runs}
+    return runs[0].echo_times if len(kinds) == 1 else None
+
+
+def run_tissue(run: Acquisition, overrides: Tissue) -> TissueParameters:
+    """The tissue constants at a run's field strength."""
+    if not (field := run.field_strength):
+        raise InputError("The field strength is unknown. Set acquisition.field_strength.")
+    return tissue_parameters(field, overrides.model_dump(exclude_none=True))

@@ -1,20 +1,22 @@
-"""The settings of an analysis, and reading them from YAML. Times are in seconds."""
+"""The settings that describe a study and its runs. Times are in seconds."""
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, create_model, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    create_model,
+    field_validator,
+    model_validator,
+)
 
 from vasopipe.models.tissue import TissueParameters
 from vasopipe.study.names import Entities
 from vasopipe.study.patterns import check_pattern
-from vasopipe.study.schema import Section, parse_model
-from vasopipe.study.settings.anatomy import AnatomySettings
-from vasopipe.study.settings.companions import Companion, CompanionSettings
-from vasopipe.study.settings.group import GroupSettings
-from vasopipe.study.settings.response import ResponseSettings
-from vasopipe.study.text import read_yaml
+from vasopipe.study.schema import Section, listed, parse_model
 
 CONFIG_NAME = "code/vasopipe.yaml"
 
@@ -55,12 +57,6 @@ class Files(Section):
     weights: Pattern | None = None
 
 
-class Brain(Section):
-    """Without the `mask`, every voxel with signal is analysed."""
-
-    mask: bool = True
-
-
 class Acquisition(Section):
     """Sequence parameters, where the sidecars lack them or are wrong.
 
@@ -75,6 +71,39 @@ class Acquisition(Section):
     readout: Literal["2D", "3D"] | None = None
     shots: Annotated[int, Field(ge=1, le=1000, strict=True)] | None = None
     shot_interval: Annotated[float, Field(gt=0, lt=0.5)] | None = None
+
+
+Levels = Annotated[
+    tuple[Annotated[float, Field(ge=0, le=100_000)], ...],
+    BeforeValidator(listed),
+    Field(min_length=1, max_length=64),
+]
+
+
+class Companion(Section):
+    """What a run is, where BIDS has no word for it.
+
+    `mt_levels` (any measure of MT power, 0 for none) and `b_values` (s/mm²) are one number, or
+    the cycle in which they follow each other. Each level lasts `volumes_per_level`, of which the
+    first `settle_volumes` are set aside. `relaxed` marks the fully relaxed images of an MT
+    experiment. Runs are compared only within one `series`.
+    """
+
+    mt_levels: Levels | None = None
+    relaxed: bool = False
+    b_values: Levels | None = None
+    iron_oxide: Literal["before", "after"] | None = None
+    volumes_per_level: Annotated[int, Field(ge=1, strict=True)] = 1
+    settle_volumes: Annotated[int, Field(ge=0, strict=True)] = 0
+    volume_duration: Annotated[float, Field(ge=0.2, le=30)] | None = None
+    series: Annotated[str, Field(pattern=r"^[A-Za-z0-9]+$")] | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        kinds = ("mt_levels", "relaxed", "b_values", "iron_oxide")
+        if len(given := [name for name in kinds if getattr(self, name)]) > 1:
+            raise ValueError(f"a run cannot have both {given[0]} and {given[1]}. Keep one")
+        return self
 
 
 class Motion(Section):
@@ -136,13 +165,16 @@ class RunRule(RunSettings):
         return run.includes(Entities.of({str(key): label for key, label in self.match.items()}))
 
 
-class Config(GroupSettings, CompanionSettings, AnatomySettings, ResponseSettings, RunSettings):
-    """Everything that can be set. Later entries of `runs` win over earlier ones."""
+class StudyConfig(RunSettings):
+    """The settings that all analyses share. Later entries of `runs` win over earlier ones."""
 
     version: Literal[1] = 1
     tissue: Tissue = Tissue()
-    brain: Brain = Brain()
     runs: tuple[RunRule, ...] = ()
+
+    @property
+    def cbv_rest(self) -> float:
+        return self.tissue.cbv_rest or TissueParameters.cbv_rest
 
     def for_run(self, run: Entities) -> RunSettings:
         """The study's settings, overlaid with those of each rule that matches."""
@@ -183,8 +215,3 @@ def find_config(bids_dir: Path | None, given: Path | None = None) -> Path | None
     default = bids_dir / CONFIG_NAME
     candidates = (default, default.with_suffix(".yml"))
     return next((path for path in candidates if path.exists() or path.is_symlink()), None)
-
-
-def load_config(path: Path | None) -> Config:
-    """Read a config file; with no file, the defaults."""
-    return Config() if path is None else parse_model(Config, read_yaml(path), path)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from vasopipe.errors import InputError
-from vasopipe.study.config import Config
+from vasopipe.study.config import StudyConfig
 from vasopipe.study.discovery import Session
 from vasopipe.study.files import FileRef
 from vasopipe.study.images import Series, open_series
@@ -37,10 +37,10 @@ class Demand:
     minutes: int
 
 
-def estimate_demand(bids_dir: Path, subject: str, config: Config | None = None) -> Demand:
+def estimate_demand(bids_dir: Path, subject: str, config: StudyConfig | None = None) -> Demand:
     """A generous estimate. Unreadable files count as empty: the job itself reports them."""
     try:
-        sessions = find_inputs(bids_dir, subject, config or Config())
+        sessions = find_inputs(bids_dir, subject, config or StudyConfig())
     except (InputError, OSError):
         sessions = []
     runs = [_open(each.image for each in run.images) for s in sessions for run in s.runs]

@@ -37,7 +37,8 @@ _NOT_BIDS = (
     "*_efficiency.*",
     "*_residual.*",
     "*_backdrop.*",
-    "*_boldref.*",
+    "*_boldref.*",  # these two serve every task of a session, and BIDS wants one named
+    "*_desc-brain_mask.*",
     "*_mean.*",
     "*_tsnr.*",
     "*_statmap.*",

@@ -11,7 +11,7 @@ from typing import Any
 
 from vasopipe.digest import code_version
 from vasopipe.errors import InputError
-from vasopipe.study.config import Config
+from vasopipe.study.config import StudyConfig
 from vasopipe.study.derivatives import STATE, published
 from vasopipe.study.files import write_json
 from vasopipe.study.physio import find_physio
@@ -19,7 +19,7 @@ from vasopipe.study.pointed import find_inputs
 from vasopipe.study.unused import unused_images
 
 
-def subject_settings(config: Config, subject: str) -> dict[str, Any]:
+def subject_settings(config: StudyConfig, subject: str) -> dict[str, Any]:
     """The effective config, less what concerns only the group or other subjects."""
     settings = config.effective()
     settings.pop("group", None)
@@ -27,7 +27,7 @@ def subject_settings(config: Config, subject: str) -> dict[str, Any]:
     return settings | {"runs": rules}
 
 
-def subject_inputs(bids_dir: Path, subject: str, config: Config) -> str:
+def subject_inputs(bids_dir: Path, subject: str, config: StudyConfig) -> str:
     """A digest of all that a subject's results depend on."""
     try:
         sessions = find_inputs(bids_dir.resolve(), subject, config)
@@ -35,14 +35,14 @@ def subject_inputs(bids_dir: Path, subject: str, config: Config) -> str:
         found: object = (
             sessions,
             physio,
-            unused_images(bids_dir.resolve(), subject, sessions, config),
+            unused_images(bids_dir.resolve(), subject, sessions, config, {}),
         )
     except (InputError, OSError) as error:
         found = error
     return _digest(code_version(), found, subject_settings(config, subject))
 
 
-def group_inputs(out_dir: Path, subjects: Sequence[str], config: Config) -> str:
+def group_inputs(out_dir: Path, subjects: Sequence[str], config: StudyConfig) -> str:
     """A digest of all that the group's results depend on."""
     owners = [f"sub-{subject}" for subject in subjects]
     results = [(owner, has_failed(out_dir, owner), published(out_dir, owner)) for owner in owners]

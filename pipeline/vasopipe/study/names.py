@@ -32,6 +32,11 @@ class Entities:
     def only(self, *keys: str) -> "Entities":
         return Entities(tuple(pair for pair in self.pairs if pair[0] in keys))
 
+    @property
+    def task(self) -> "Entities":
+        """Runs that differ only in `run` and `dir` are one task."""
+        return self.without("run", "dir")
+
     def includes(self, other: "Entities") -> bool:
         """Whether every pair of `other` is among these. `run-01` equals `run-1`."""
         return set(other.canonical().pairs) <= set(self.canonical().pairs)

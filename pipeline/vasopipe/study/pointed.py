@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from vasopipe.study.config import Config, Patterns
+from vasopipe.study.config import Patterns, StudyConfig
 from vasopipe.study.discovery import EventFiles, Session, find_sessions
 from vasopipe.study.events import UNNAMED
 from vasopipe.study.files import FileRef
@@ -11,7 +11,7 @@ from vasopipe.study.names import Entities
 from vasopipe.study.patterns import match_pattern
 
 
-def find_inputs(bids_dir: Path, subject: str, config: Config) -> list[Session]:
+def find_inputs(bids_dir: Path, subject: str, config: StudyConfig) -> list[Session]:
     """A subject's sessions, with the files that the config's `files` names."""
     return [
         _Pointer(bids_dir.absolute(), each, config).session()
@@ -20,7 +20,7 @@ def find_inputs(bids_dir: Path, subject: str, config: Config) -> list[Session]:
 
 
 class _Pointer:
-    def __init__(self, root: Path, session: Session, config: Config) -> None:
+    def __init__(self, root: Path, session: Session, config: StudyConfig) -> None:
         self.root, self.found, self.config = root, session, config
         self.problems, self.warnings = list(session.problems), list(session.warnings)
 
@@ -53,7 +53,7 @@ class _Pointer:
         sharing = [
             other.entities
             for other in self.found.runs
-            if other.entities.without("run", "dir") == run.without("run", "dir")
+            if other.entities.task == run.task
             and self.config.for_run(other.entities).files.events == given.events
             and (other.entities == run or "{run}" not in str(given.events))
         ]

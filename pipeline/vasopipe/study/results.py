@@ -14,7 +14,6 @@ from vasopipe.study.names import Entities, Name, natural_key
 SUMMARY = "desc-roi_summary.tsv"
 PROFILE = "desc-laminar_profile.tsv"
 TRIAL_AVERAGE = "desc-trialaverage_timeseries.tsv"
-ECHOES = "desc-echoes_stats.tsv"
 _TEXT_COLUMNS = ("condition", "roi", "quantity", "method")
 
 

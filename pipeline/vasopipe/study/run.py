@@ -38,6 +38,10 @@ class RunFiles:
     named_vaso: bool = True
     context: FileRef | None = None
 
+    @property
+    def multi_echo(self) -> bool:
+        return len({image.echo for image in self.images}) > 1
+
 
 @dataclass(frozen=True)
 class Finding:

@@ -1,11 +1,10 @@
 """The images of a subject that no analysis reads, and why."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from vasopipe.study.anatomy import anatomy_source
-from vasopipe.study.config import Config
+from vasopipe.study.config import StudyConfig
 from vasopipe.study.discovery import MANUAL, Session
 from vasopipe.study.names import Name, natural_key
 
@@ -23,20 +22,23 @@ _RUNS = ("func", "perf")
 
 
 def unused_images(
-    bids_dir: Path, subject: str, sessions: Sequence[Session], config: Config
+    bids_dir: Path,
+    subject: str,
+    sessions: Sequence[Session],
+    config: StudyConfig,
+    passed_over: Mapping[Path, str],
 ) -> dict[Path, str]:
-    """Told from names and the config. A run that proves unreadable is not among them."""
+    """Told from names and the config. A run that proves unreadable is not among them.
+
+    `passed_over` gives the reasons for which analyses leave out images of a kind that they read.
+    """
     used: dict[Path, str | None] = {}
     for session in sessions:
         for run in session.runs:
             why = "excluded by the config" if config.for_run(run.entities).exclude else None
             used |= {file.image.path: why for file in run.images}
-        source = anatomy_source(session, config.anatomy)
-        for kind, files in (("IRT1", session.inversions), ("T1map", [session.t1_map])):
-            why = (
-                None if kind == source else f"T1 comes from {source or 'no image'} (anatomy.source)"
-            )
-            used |= {file.image.path: why for file in files if file}
+        anatomy = (*session.inversions, session.t1_map)
+        used |= {file.image.path: passed_over.get(file.image.path) for file in anatomy if file}
         drawn = (session.rim, session.weights, *session.rois.values())
         used |= {file.path: None for file in drawn if file}
     root, said = bids_dir.absolute(), [x for s in sessions for x in (*s.problems, *s.warnings)]

@@ -1,25 +1,25 @@
 """The two levels of the BIDS App, and their tables, for Python callers."""
 
 from collections.abc import Sequence
-from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
+from vasopipe.config import Config, load_config
+from vasopipe.engine.context import Resources
+from vasopipe.engine.record import SubjectResult
 from vasopipe.errors import InputError
-from vasopipe.interfaces.context import Resources
-from vasopipe.study.config import Config, find_config, load_config
-from vasopipe.study.derivatives import prepare_output
+from vasopipe.study.config import find_config
 from vasopipe.study.discovery import list_subjects
-from vasopipe.study.freshness import subject_inputs
 from vasopipe.study.names import Name
 from vasopipe.study.results import PROFILE, SUMMARY, TRIAL_AVERAGE, find_results, read_result
 from vasopipe.workflows.group import analyse_group
-from vasopipe.workflows.record import run_on_record
-from vasopipe.workflows.subject import SubjectResult, analyse_subject
+from vasopipe.workflows.subject import SubjectJob
+
+if TYPE_CHECKING:
+    from nipype import Workflow
 
 Result = SubjectResult
 AnyPath = str | PathLike[str]
@@ -40,15 +40,40 @@ def run_participant(
 
     A run that cannot be analysed raises nothing: see the result's `status` and `errors`.
     """
+    return _job(bids_dir, out_dir, subject, config, threads, memory_gb, work_dir).run()
+
+
+def init_subject_wf(
+    bids_dir: AnyPath,
+    out_dir: AnyPath,
+    subject: str,
+    config: Config | None = None,
+    *,
+    threads: int = 1,
+    memory_gb: float | None = None,
+    work_dir: AnyPath | None = None,
+) -> "Workflow":
+    """The Nipype workflow that `run_participant` runs, for the files that are there now.
+
+    Its `outputnode` gives the paths of the results. It raises if anything failed, once the rest is
+    published. Nested in another workflow, it keeps its working files under that one's `base_dir`.
+    """
+    return _job(bids_dir, out_dir, subject, config, threads, memory_gb, work_dir).build()[0]
+
+
+def _job(
+    bids_dir: AnyPath,
+    out_dir: AnyPath,
+    subject: str,
+    config: Config | None,
+    threads: int,
+    memory_gb: float | None,
+    work_dir: AnyPath | None,
+) -> SubjectJob:
     bids, out = Path(bids_dir).absolute(), Path(out_dir).absolute()
     (label,) = list_subjects(bids, [subject])
-    config = config or load_config(find_config(bids))
-    prepare_output(out, bids)
-    work = Path(work_dir) if work_dir else None
-    analyse = partial(analyse_subject, bids, out, label, config, work_dir=work)
-    inputs = subject_inputs(bids, label, config)
-    with threadpool_limits(1):
-        return run_on_record(analyse, out, f"sub-{label}", Resources(threads, memory_gb), inputs)
+    config, work = config or load_config(find_config(bids)), Path(work_dir) if work_dir else None
+    return SubjectJob(bids, out, label, config, work, Resources(threads, memory_gb))
 
 
 def run_group(

@@ -4,26 +4,23 @@ It takes seconds and reads only results, so it is not cached.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
+from vasopipe.analyses import modules
+from vasopipe.analyses.group import means
+from vasopipe.analyses.group.contrasts import compare_conditions
+from vasopipe.analyses.group.gaps import check_analyses, name_gaps
+from vasopipe.analyses.group.quality import tabulate_quality
+from vasopipe.analyses.group.report import group_page, name_subjects
+from vasopipe.analyses.group.settings import Group
+from vasopipe.config import Config, load_config
+from vasopipe.engine.context import Context, Record
+from vasopipe.engine.products import figure_products, settings_product
+from vasopipe.engine.record import Ledger, SubjectResult
 from vasopipe.errors import InputError
-from vasopipe.interfaces import group_means as means
-from vasopipe.interfaces.context import Context, Record, Resources
-from vasopipe.interfaces.group_contrasts import compare_conditions
-from vasopipe.interfaces.group_gaps import check_analyses, name_gaps
-from vasopipe.interfaces.group_quality import tabulate_quality
-from vasopipe.interfaces.group_split import ECHO_COLUMNS, split_task
-from vasopipe.report.group import group_page, name_subjects
 from vasopipe.study import results
-from vasopipe.study.config import Config
 from vasopipe.study.derivatives import GROUP, STATE, Product, check_output, prepare_output, publish
 from vasopipe.study.freshness import group_inputs
-from vasopipe.study.locks import locked
-from vasopipe.study.settings.group import Group
-from vasopipe.workflows.products import figure_products, settings_product
-from vasopipe.workflows.record import run_on_record
-from vasopipe.workflows.subject import SubjectResult
 
 
 def analyse_group(
@@ -34,16 +31,15 @@ def analyse_group(
     if not out_dir.is_dir():
         raise _no_results(out_dir)
     prepare_output(out_dir, bids_dir)
-    with locked(out_dir / STATE / "locks" / f"{GROUP}.lock"):
-        analyse = partial(_analyse, bids_dir, out_dir, subjects, config.group)
-        inputs = group_inputs(out_dir, subjects, config)
-        return run_on_record(analyse, out_dir, GROUP, Resources(), inputs)
+    ledger = Ledger(out_dir, GROUP, group_inputs(out_dir, subjects, config))
+    with ledger.attempt():
+        return _analyse(bids_dir, out_dir, subjects, config.group, ledger)
 
 
 def _analyse(
-    bids_dir: Path, out_dir: Path, subjects: Sequence[str], settings: Group, resources: Resources
+    bids_dir: Path, out_dir: Path, subjects: Sequence[str], settings: Group, ledger: Ledger
 ) -> SubjectResult:
-    context = Context(out_dir / STATE, resources, record := Record())
+    context = Context(out_dir / STATE, record=(record := Record()))
     if unknown := [s for s in settings.exclude if not (bids_dir / f"sub-{s}").is_dir()]:
         raise InputError(
             f"{bids_dir}: has no {name_subjects(unknown)}, which group.exclude names. Correct the "
@@ -61,7 +57,7 @@ def _analyse(
             f"Left out for having no results: {name_subjects(absent)}. Run the participant level "
             "for them, or read their reports."
         )
-    check_analyses(context, out_dir, present)
+    check_analyses(context, out_dir, present, load_config)
     _pool_tasks(context, out_dir, wanted, settings)
     tabulate_quality(context, out_dir, present)
 
@@ -81,8 +77,16 @@ def _analyse(
     ]
     products += figure_products(GROUP, record.sections)
     products += [settings_product(GROUP, values), Product(f"{GROUP}.html", page)]
-    publish(out_dir, GROUP, products)
-    return SubjectResult(0, out_dir / f"{GROUP}.html", (), warnings)
+    result = SubjectResult(0, out_dir / f"{GROUP}.html", (), warnings)
+    ledger.publish(products, result)
+    return result
+
+
+def _no_results(out_dir: Path) -> InputError:
+    return InputError(
+        f"{out_dir}: holds no results of the chosen subjects. Run the participant level first, "
+        "with this output folder."
+    )
 
 
 def _pool_tasks(context: Context, out_dir: Path, subjects: list[str], settings: Group) -> None:
@@ -94,7 +98,6 @@ def _pool_tasks(context: Context, out_dir: Path, subjects: list[str], settings: 
             (results.TRIAL_AVERAGE, means.COURSE_KEYS),
         )
     )
-    echoes = results.read_by_task(out_dir, subjects, results.ECHOES, ECHO_COLUMNS)
     for pair in settings.contrasts or ():
         if not any(set(pair) <= set(rows.condition) for rows in profiles.values()):
             context.warn(
@@ -115,13 +118,6 @@ def _pool_tasks(context: Context, out_dir: Path, subjects: list[str], settings: 
             compare_conditions(context, task, values, sources, settings)
         if task in courses:
             means.pool_courses(context, task, courses[task])
-        if task in echoes:
-            split_task(context, out_dir, task, echoes[task])
+    for module in modules("group"):
+        module.pool(context, out_dir, subjects)
     name_gaps(context, subjects, {"ROI values": summaries, "profiles": profiles})
-
-
-def _no_results(out_dir: Path) -> InputError:
-    return InputError(
-        f"{out_dir}: holds no results of the chosen subjects. Run the participant level first, "
-        "with this output folder."
-    )

@@ -17,8 +17,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from vasopipe.config import Config, load_config
 from vasopipe.errors import InputError
-from vasopipe.study.config import Config, find_config, load_config
+from vasopipe.study.config import find_config
 from vasopipe.study.demand import Demand, estimate_demand
 from vasopipe.study.derivatives import GROUP, STATE, check_output
 from vasopipe.study.discovery import list_subjects

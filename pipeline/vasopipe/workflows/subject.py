@@ -1,140 +1,123 @@
-"""Analysing one subject: build the workflow, run it, and publish results and report."""
+"""A subject's workflow: every analysis that its files allow, and publishing the results."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+from vasopipe.analyses import modules
+from vasopipe.analyses.anatomy.sources import passed_over
+from vasopipe.analyses.preprocess.workflow import SessionPorts
+from vasopipe.analyses.scope import Inventory, Planned, Scope
+from vasopipe.config import Config
+from vasopipe.engine.context import Resources
+from vasopipe.engine.finish import Subject, finish, run_workflow
+from vasopipe.engine.graph import Graph
+from vasopipe.engine.record import Ledger, SubjectResult
 from vasopipe.errors import InputError
-from vasopipe.interfaces.context import Record, Resources
-from vasopipe.interfaces.node import NoValue
-from vasopipe.study.anatomy import anatomy_source, drawn_rim_path
-from vasopipe.study.config import Config
-from vasopipe.study.derivatives import STATE, prepare_output, publish
+from vasopipe.study.derivatives import STATE, check_output, prepare_output
 from vasopipe.study.discovery import Session, select_sessions
-from vasopipe.study.files import make_output_folder
-from vasopipe.study.locks import locked
-from vasopipe.study.names import Entities
+from vasopipe.study.freshness import subject_inputs, subject_settings
 from vasopipe.study.pointed import find_inputs
 from vasopipe.study.unused import unused_images
-from vasopipe.workflows.graph import Graph
-from vasopipe.workflows.products import collect_products, collect_warnings
-from vasopipe.workflows.session import init_session_wf
 
 
 @dataclass(frozen=True)
-class SubjectResult:
-    """How a subject's analysis ended. `status` is 0 if done, 1 if part failed, 2 for bad input."""
-
-    status: int
-    report: Path
-    errors: tuple[str, ...]
-    warnings: tuple[str, ...]
-    tracebacks: tuple[str, ...] = ()
-
-
-def analyse_subject(
-    bids_dir: Path,
-    out_dir: Path,
-    subject: str,
-    config: Config | None = None,
-    *,
-    work_dir: Path | None = None,
-    resources: Resources | None = None,
-    session_labels: Sequence[str] = (),
-) -> SubjectResult:
-    """Run every analysis that a subject's files allow, recomputing only what has changed.
+class SubjectJob:
+    """What to analyse, and where. `sessions` are files that have been found already.
 
     With `session_labels`, the results of the other sessions are left as they are.
     """
-    config = config or Config()
-    try:
-        sessions = find_inputs(bids_dir, subject, config)
-    except InputError as error:
-        sessions = [Session(Entities.of({"sub": subject}), (), problems=(str(error),))]
-    return analyse_sessions(
-        subject,
-        sessions,
-        out_dir,
-        config,
-        bids_dir=bids_dir,
-        work_dir=work_dir,
-        resources=resources,
-        session_labels=session_labels,
-    )
 
+    bids_dir: Path | None
+    out_dir: Path
+    subject: str
+    config: Config
+    work_dir: Path | None = None
+    resources: Resources = field(default_factory=Resources)
+    session_labels: Sequence[str] = ()
+    sessions: Sequence[Session] | None = None
 
-def analyse_sessions(
-    subject: str,
-    sessions: Sequence[Session],
-    out_dir: Path,
-    config: Config | None = None,
-    *,
-    bids_dir: Path | None = None,
-    work_dir: Path | None = None,
-    resources: Resources | None = None,
-    session_labels: Sequence[str] = (),
-) -> SubjectResult:
-    """The same for files that have been found already, in a BIDS study or not."""
-    config, owner = config or Config(), f"sub-{subject}"
-    prepare_output(out_dir, bids_dir)
-    graph = Graph(
-        owner, make_output_folder(work_dir or out_dir / STATE / "work"), resources or Resources()
-    )
-    chosen = select_sessions(sessions, session_labels)
-    others = [session.entities for session in sessions if session not in chosen]
-    unused = unused_images(bids_dir, subject, sessions, config) if bids_dir else {}
-    warnings = [warning for session in chosen for warning in session.warnings]
-    warnings += config.unused_rules(subject, [run.entities for s in sessions for run in s.runs])
-    warnings += [
-        f"{name}: was not chosen. Any earlier results are kept, but are not in this report."
-        for name in others
-    ]
-    problems = [NoValue(problem, 2) for session in chosen for problem in session.problems]
-    if not chosen:
-        problems.append(NoValue(f"{owner}: has no runs in the chosen sessions. Choose others.", 2))
-    runs = []
-    for session in chosen:
-        kept = tuple(run for run in session.runs if not config.for_run(run.entities).exclude)
-        warnings += [
-            f"{r.entities}: is excluded by the config." for r in session.runs if r not in kept
+    def run(self) -> SubjectResult:
+        """Run the workflow here, recomputing only what has changed."""
+        prepare_output(self.out_dir, self.bids_dir)
+        return run_workflow(*self.build(raising=False))
+
+    def build(self, raising: bool = True) -> tuple[Any, Ledger]:
+        """The Nipype workflow, and the ledger that it writes to."""
+        bids, config, owner = self.bids_dir, self.config, f"sub-{self.subject}"
+        check_output(self.out_dir, bids)
+        # A scheduler must not take some sessions for the whole subject.
+        whole = (
+            subject_inputs(bids, self.subject, config) if bids and not self.session_labels else ""
+        )
+        ledger = Ledger(self.out_dir, owner, whole)
+        subject = Subject(
+            self.subject, bids and bids.absolute(), ledger, subject_settings(config, self.subject)
+        )
+        resources = replace(
+            self.resources, progress=partial(ledger.logged, self.resources.progress)
+        )
+        graph = Graph(owner, self.work_dir or self.out_dir / STATE / "work", resources)
+        for session in self._choose(subject):
+            _wire_session(graph, session, config, subject)
+        return finish(graph, subject, raising), ledger
+
+    def _choose(self, subject: Subject) -> list[Session]:
+        """The sessions to analyse. What is left out is noted in `subject`."""
+        sessions, config = self.sessions or [], self.config
+        if self.bids_dir:
+            try:
+                sessions = find_inputs(self.bids_dir, self.subject, config)
+            except InputError as error:
+                subject.problems.append(str(error))
+            subject.unused = find_unused(self.bids_dir, self.subject, sessions, config)
+        chosen = select_sessions(sessions, self.session_labels)
+        subject.others = [session.entities for session in sessions if session not in chosen]
+        runs = [run.entities for session in sessions for run in session.runs]
+        subject.warnings += config.unused_rules(self.subject, runs) + [
+            f"{name}: was not chosen. Any earlier results are kept, but are not in this report."
+            for name in subject.others
         ]
-        if kept:
-            runs += init_session_wf(graph, replace(session, runs=kept), config)
-            warnings += _missing_rim(session, config)
-
-    with locked(out_dir / STATE / "locks" / f"{owner}.lock"), locked(Path(f"{graph.folder}.lock")):
-        by_node = graph.run(keep=others)
-        outcomes = list(by_node.values())
-        for run in runs:
-            if isinstance(reason := by_node[run.run.node].result, NoValue):
-                unused |= {
-                    file.image.path: reason.message.partition(": ")[2] for file in run.files.images
-                }
-        stopped = [outcome.result for outcome in outcomes if isinstance(outcome.result, NoValue)]
-        failures = problems + [each for each in stopped if each.status]
-        skipped = [each.message for each in stopped if each.message and not each.status]
-        if not failures and not any(
-            isinstance(o.result, Record) and o.result.done for o in outcomes
-        ):
-            failures, skipped = [NoValue(message, 2) for message in skipped], []
-        errors = tuple(dict.fromkeys(failure.message for failure in failures))
-        worries = collect_warnings(outcomes, [*warnings, *skipped], bids_dir)
-        products = collect_products(subject, outcomes, errors, worries, config, bids_dir, unused)
-        publish(out_dir, owner, products, keep=[f"/{name}_" for name in others])
-    return SubjectResult(
-        min((failure.status for failure in failures), default=0),
-        out_dir / f"{owner}.html",
-        errors,
-        worries,
-        tuple(failure.trace for failure in failures if failure.trace),
-    )
+        if sessions and not chosen:
+            subject.problems.append(f"sub-{self.subject}: has no runs in the chosen sessions.")
+        return chosen
 
 
-def _missing_rim(session: Session, config: Config) -> list[str]:
-    if session.rim or anatomy_source(session, config.anatomy):
-        return []
-    place = drawn_rim_path(session.entities)
-    return [
-        f"{session.entities}: has no rim, so there are no layers. Draw one on an image among the "
-        f"results (for VASO, the T1-weighted EPI), and save it as {place}."
+def analyse_subject(
+    bids_dir: Path, out_dir: Path, subject: str, config: Config | None = None, **how: Any
+) -> SubjectResult:
+    """Run a `SubjectJob` with these arguments."""
+    return SubjectJob(bids_dir, out_dir, subject, config or Config(), **how).run()
+
+
+def plan_session(inventory: Inventory[Config]) -> list[Planned]:
+    """Every analysis, and whether the session's data allow it."""
+    return [planned for module in modules("workflow") for planned in module.plan(inventory)]
+
+
+def find_unused(
+    bids_dir: Path, subject: str, sessions: Sequence[Session], config: Config
+) -> dict[Path, str]:
+    """The subject's images that no analysis will read, and why."""
+    return unused_images(bids_dir, subject, sessions, config, passed_over(sessions, config.anatomy))
+
+
+def _wire_session(graph: Graph, session: Session, config: Config, subject: Subject) -> None:
+    kept = tuple(run for run in session.runs if not config.for_run(run.entities).exclude)
+    subject.problems += session.problems
+    subject.warnings += session.warnings
+    subject.warnings += [
+        f"{run.entities}: is excluded by the config." for run in session.runs if run not in kept
     ]
+    if not kept:
+        return
+    scope = Scope(replace(session, runs=kept), config, graph=graph, warnings=subject.warnings)
+    for module in modules("workflow"):
+        with graph.part(
+            f"{session.entities.without('sub')}_{module.__name__.split('.')[2]}".lstrip("_")
+        ):
+            scope.ports.extend(module.wire(scope) or ())
+    for run in scope.one(SessionPorts).runs.values():
+        subject.readers[run.run.node] = [file.image.path for file in run.files.images]

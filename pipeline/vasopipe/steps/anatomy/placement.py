@@ -11,7 +11,7 @@ from vasopipe.steps.anatomy._contrast import Guides, Image, Matrix, receive_fiel
 from vasopipe.steps.anatomy.alignment import GAIN_TO_REFERENCE, move_image, register_image
 from vasopipe.steps.anatomy.fractions import TissueFractions
 from vasopipe.steps.layers.upsampling import finer_affine
-from vasopipe.steps.motion import Alignment
+from vasopipe.steps.motion import Alignment, resample
 from vasopipe.steps.regions import Grid
 
 _FINEST_MM = 0.4
@@ -123,3 +123,10 @@ def tissue_signals(
             return None
         contrast = np.array(slopes) / level
     return float(1 + contrast[0]), float(1 + contrast[1])
+
+
+def resample_onto(volume: np.ndarray, affine: np.ndarray, grid: Grid) -> np.ndarray:
+    """A volume on another grid in the same world space."""
+    if volume.shape == grid.shape and np.allclose(affine, grid.affine, atol=1e-4):
+        return volume
+    return resample(volume, affine, np.eye(4), target_affine=grid.affine, target_shape=grid.shape)

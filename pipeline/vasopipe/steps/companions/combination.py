@@ -56,3 +56,9 @@ def intercept_weights(x: np.ndarray) -> np.ndarray:
     centred = x - x.mean(axis=0)
     spread = (centred**2).sum(axis=0)
     return 1 / len(x) - x.mean(axis=0) * centred / np.where(spread > 0, spread, np.nan)
+
+
+def log_change(change: Estimate) -> Estimate:
+    """A percent change as 100 · ln(signal ÷ rest)."""
+    ratio = np.where(change.value > -100, 1 + change.value / 100, np.nan)
+    return Estimate(100 * np.log(ratio), change.variance / ratio**2, change.dof)

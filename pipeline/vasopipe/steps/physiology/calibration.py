@@ -7,9 +7,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
+from scipy.special import ndtri
 
 from vasopipe.models.davis import DavisExponents, cbv_from_cbf, davis_cmro2, davis_m
-from vasopipe.steps.estimate import Estimate
+from vasopipe.steps.estimate import Bounded, Estimate
 from vasopipe.steps.regions import GM, Regions
 
 M, DCMRO2 = "m_pct", "dcmro2_pct"
@@ -133,3 +134,21 @@ def purest_voxels(regions: Regions, gm_fraction: np.ndarray | None, least: float
                 matrix.data[row] *= own >= min(least, np.median(own)) - 1e-6
         matrix.eliminate_zeros()
     return replace(regions, weights=weights, shares=shares)
+
+
+def voxel_mean(image: np.ndarray, regions: Regions, by_roi: Bounded) -> Bounded:
+    """Each region's mean over its voxels. The interval joins their scatter with the ROI-wise
+    interval, which holds the noise that they share."""
+    values = image.ravel(order="F")
+    weights = regions.shares[:, np.flatnonzero(known := np.isfinite(values))]
+    total = weights.sum(axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean = weights @ values[known] / total
+        count = total**2 / (weights**2).sum(axis=1)
+        spread = np.maximum(weights @ values[known] ** 2 / total - mean**2, 0)
+        half = ndtri(0.975) * np.sqrt(spread / np.where(count > 1.5, count - 1, np.nan))
+    return Bounded(
+        mean,
+        mean - np.hypot(half, by_roi.value - by_roi.low),
+        mean + np.hypot(half, by_roi.high - by_roi.value),
+    )

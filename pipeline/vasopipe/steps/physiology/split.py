@@ -14,6 +14,7 @@ import pandas as pd
 
 from vasopipe.errors import InputError
 from vasopipe.models.tissue import TissueParameters
+from vasopipe.steps.cbv import MIN_GM_FRACTION
 from vasopipe.steps.design import Design, Trials
 from vasopipe.steps.estimate import Bounded, Estimate
 from vasopipe.steps.physiology.joint import Joint
@@ -203,3 +204,13 @@ def split_group(tables: Sequence[pd.DataFrame], model: SplitModel) -> pd.DataFra
             results.append((*key, own.depth.iloc[0], quantity, *numbers, count))
     names = [*keys, "depth", "quantity", "value", "ci_low", "ci_high", "n_subjects"]
     return pd.DataFrame(results, columns=names)
+
+
+def gm_fractions_by_echo(
+    gm: np.ndarray, nulled: np.ndarray, not_nulled: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """GM's (m, echo) part of both signals, from its (m, 1) part of the first nulled echo and the
+    parenchyma's parts. A decay that is faster than exponential is not due to CSF."""
+    nulled, not_nulled = np.minimum(nulled, 1), np.minimum(not_nulled, 1)
+    scale = gm / np.where(nulled[:, :1] >= MIN_GM_FRACTION, nulled[:, :1], np.nan)
+    return scale * nulled, scale * not_nulled

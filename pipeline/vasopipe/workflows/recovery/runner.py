@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
+from vasopipe.analyses.cases import COLUMNS, SUBJECT, Analysed, Case, Expectation
+from vasopipe.config import load_config
+from vasopipe.engine.context import Resources
 from vasopipe.errors import describe
-from vasopipe.interfaces.context import Progress, Resources, no_progress
-from vasopipe.study.config import find_config, load_config
-from vasopipe.workflows.recovery.case import COLUMNS, SUBJECT, Analysed, Case, Expectation
+from vasopipe.progress import Progress, no_progress
+from vasopipe.study.config import find_config
 from vasopipe.workflows.subject import analyse_subject
 
 COVERAGE_PCT = (90, 98)
@@ -59,7 +60,7 @@ def _measure(job: tuple[Case, int]) -> pd.DataFrame | str:
     """The compared values of one study, or why there are none."""
     case, repeat = job
     study = case.study.model_copy(update={"seed": case.study.seed + repeat})
-    with tempfile.TemporaryDirectory(prefix="vasopipe-") as folder, threadpool_limits(1):
+    with tempfile.TemporaryDirectory(prefix="vasopipe-") as folder:
         try:
             bids, out = case.simulate(study, Path(folder) / "bids"), Path(folder) / "out"
             config, resources = load_config(find_config(bids)), Resources(figures=False)

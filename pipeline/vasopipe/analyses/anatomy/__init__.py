@@ -1,0 +1,1 @@
+"""T1, tissue fractions and an automatic rim."""

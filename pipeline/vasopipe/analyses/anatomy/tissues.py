@@ -1,0 +1,173 @@
+"""Nodes that make tissue fractions and a rim of T1."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from vasopipe.analyses.anatomy.sources import RIM_ENDING, drawn_rim_path
+from vasopipe.analyses.anatomy.t1 import Relaxation
+from vasopipe.analyses.preprocess.motion import Space
+from vasopipe.analyses.preprocess.resampling import Aligned
+from vasopipe.analyses.preprocess.rim import Rim
+from vasopipe.engine.context import Context
+from vasopipe.errors import AnalysisError, InputError, NotApplicable, about
+from vasopipe.models.tissue import TissueParameters, tissue_parameters
+from vasopipe.report import sections
+from vasopipe.report.maps import Panel, maps_picture
+from vasopipe.steps import anatomy
+from vasopipe.steps.anatomy import placement
+from vasopipe.steps.anatomy.placement import resample_onto
+from vasopipe.steps.regions import Grid
+from vasopipe.study.config import Tissue
+from vasopipe.study.images import Volume
+from vasopipe.study.names import Entities
+from vasopipe.study.run import NULLED, Run
+
+_KNOWN_FIELDS = (7.0, 3.0)
+_MOSTLY = 0.5
+_TOO_COARSE_MM = 1.5  # from here on, finding no ribbon is no fault of the images
+
+
+def segment_tissues(
+    context: Context, entities: Entities, relaxation: Relaxation, run: Run | None, tissue: Tissue
+) -> anatomy.TissueFractions:
+    """Volume fractions on the grid of `relaxation`."""
+    field = (run.acquisition.field_strength if run else None) or relaxation.field_strength
+    overrides = tissue.model_dump(exclude_none=True)
+    with about(relaxation.source), context.progress(f"{entities}: finding tissues", 1) as advance:
+        try:
+            constants = tissue_parameters(field, overrides) if field else None
+        except InputError:
+            constants = None
+        if constants:
+            fractions = _fractions(relaxation, constants, relaxation.echo_time)
+        else:
+            fractions = _without_constants(relaxation, field, overrides)
+        if fractions.stray > _MOSTLY:
+            raise InputError(
+                f"{fractions.stray:.0%} of the slab has a T1 that fits no brain tissue. Give a "
+                "quantitative T1 map, not a T1-weighted image, or set anatomy.source to none."
+            )
+        advance()
+    context.warn_about(relaxation.source, fractions.warnings)
+    pure = dict(zip(("WM", "GM", "CSF"), fractions.pure_t1, strict=True))
+    volumes = {"GM": fractions.gm, "WM": fractions.wm, "CSF": fractions.csf}
+    affine = relaxation.grid.affine
+    for label, data in volumes.items():
+        name = entities.output("anat", f"label-{label}_probseg.nii.gz")
+        meaning = f"Volume fraction of {label}."
+        context.save_image(name, data, affine, meaning, "ratio", PureTissueT1=pure)
+    panels = [Panel(label, data, "gray", 0, 1) for label, data in volumes.items()]
+    caption = (
+        f"{entities}: volume fractions. Pure WM has a T1 of {pure['WM']:.2f} s here, and pure GM "
+        f"of {pure['GM']:.2f} s; that of CSF is assumed to be {pure['CSF']:g} s."
+    )
+    name = f"{entities}_desc-fractions"
+    context.show(sections.ANATOMY, partial(maps_picture, name, panels, affine, caption))
+    context.describe("Each voxel's T1 was read as a mixture of GM with either WM or CSF.")
+    context.announce(f"{entities}: T1 and tissue fractions")
+    return fractions
+
+
+def _fractions(
+    relaxation: Relaxation, tissue: TissueParameters, echo_time: float | None
+) -> anatomy.TissueFractions:
+    if relaxation.fit is None:
+        return anatomy.fractions_from_t1(relaxation.t1, tissue)
+    return anatomy.fractions_from_fit(relaxation.fit, tissue, echo_time=echo_time)
+
+
+def _without_constants(
+    relaxation: Relaxation, field: float | None, overrides: dict[str, float]
+) -> anatomy.TissueFractions:
+    """The constants only start the search for the histogram's peaks, so try each field's."""
+    tried = []
+    for known in _KNOWN_FIELDS:
+        tissue = tissue_parameters(known, overrides)
+        found = _fractions(relaxation, tissue, None)
+        tried.append((len(found.warnings), abs(np.log(found.pure_t1[1] / tissue.t1_gm)), found))
+    best = min(range(len(tried)), key=lambda index: tried[index][:2])
+    cause, remedy = "nothing gives the field strength", "acquisition.field_strength"
+    if field:
+        cause = f"there are no constants for {field:g} T"
+        remedy = "tissue.t1_blood, tissue.t1_gm and tissue.t1_wm"
+    fractions = tried[best][2]
+    note = (
+        f"{cause}. The T1 histogram is most like that of {_KNOWN_FIELDS[best]:g} T, and puts WM at "
+        f"{fractions.pure_t1[0]:.2f} s and GM at {fractions.pure_t1[1]:.2f} s, which were used. "
+        f"Look at the fractions, or set {remedy}."
+    )
+    return replace(fractions, warnings=(note, *fractions.warnings))
+
+
+def functional_fractions(
+    context: Context, fine: anatomy.TissueFractions, space: Space
+) -> anatomy.TissueFractions:
+    """The volume fractions on the functional grid."""
+    gm, wm, csf = (placement.block_means(x, space.grid.shape) for x in (fine.gm, fine.wm, fine.csf))
+    return anatomy.TissueFractions(gm, wm, csf, fine.pure_t1)
+
+
+def measure_gm_signal(
+    context: Context, entities: Entities, runs: list[Aligned], fractions: anatomy.TissueFractions
+) -> np.ndarray:
+    """GM's share of each voxel's nulled signal, in the first VASO run of a task."""
+    run = next((run for run in runs if NULLED in run.run.contrasts), None)
+    if run is None:
+        raise NotApplicable
+    signals = placement.tissue_signals(
+        run.stream(NULLED).quality.mean, fractions, run.grid.voxel_size
+    )
+    if signals is None:
+        raise NotApplicable(
+            f"{entities}: too little of the slab has GM by its T1 to scale dcbv_pct with. Look at "
+            "the fractions."
+        )
+    wm, csf = signals
+    share = anatomy.gm_signal_fraction(fractions, gm=1.0, wm=wm, csf=csf)
+    context.save_image(
+        entities.output("func", "label-GM_desc-signal_probseg.nii.gz"),
+        share,
+        run.grid.affine,
+        "GM's share of the nulled signal, which scales dcbv_pct.",
+        "ratio",
+        SignalOverGM={"WM": round(wm, 3), "CSF": round(csf, 3)},
+    )
+    context.show(
+        sections.ANATOMY,
+        f"{entities}: in the mean nulled image, WM has {wm:.2f} and CSF {csf:.2f} times the signal "
+        "of GM. These measured values and the fractions give the GM signal fraction in dcbv_pct.",
+    )
+    return share
+
+
+def make_rim(
+    context: Context, entities: Entities, relaxation: Relaxation, fractions: anatomy.TissueFractions
+) -> Rim:
+    source, affine = f"{entities}, automatic rim", relaxation.grid.affine
+    with about(source), context.progress(f"{entities}: finding the rim", 1) as advance:
+        try:
+            rim = anatomy.automatic_rim(fractions, affine)
+        except AnalysisError as error:
+            if (size := np.median(relaxation.grid.voxel_size)) < _TOO_COARSE_MM:
+                raise
+            reason = f"{entities}: voxels of {size:.1f} mm are too large for an automatic rim."
+            raise NotApplicable(f"{reason} There are no layers.") from error
+        advance()
+    context.warn_about(source, rim.warnings)
+    name, backdrop = (entities.output("anat", x) for x in (RIM_ENDING, "desc-rim_backdrop.nii.gz"))
+    meaning = "Automatic rim: 1 CSF side, 2 WM side, 3 GM."
+    context.save_image(name, rim.labels, rim.affine, meaning, "label")
+    context.save_lookup(name, {1: "CSF side", 2: "WM side", 3: "Grey matter"})
+    t1 = resample_onto(relaxation.t1, affine, Grid(rim.labels.shape, rim.affine))
+    context.save_image(backdrop, t1, rim.affine, "T1 on the rim's grid, to edit it by.", "s")
+    context.show(
+        sections.ANATOMY,
+        f"{entities}: no rim was drawn, so one was made from the fractions. Look at it before you "
+        f"use the profiles. To correct it, open {backdrop} in ITK-SNAP or FSLeyes with {name} as "
+        f"its segmentation, save the result in the study as {drawn_rim_path(entities)}, and repeat "
+        "the command. A drawn rim always wins.",
+    )
+    context.describe("The cortical ribbon was delineated automatically from these fractions.")
+    return Rim(Volume(rim.labels, rim.affine, ()), source, drawn=False)

@@ -1,0 +1,1 @@
+"""CBF change from arterial spin labelling."""

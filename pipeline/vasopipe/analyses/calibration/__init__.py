@@ -1,0 +1,1 @@
+"""Calibrated BOLD: M and the change of CMRO2."""

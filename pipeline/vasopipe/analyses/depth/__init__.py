@@ -1,0 +1,1 @@
+"""Detection thresholds by depth, and unmixed profiles."""

@@ -1,0 +1,128 @@
+"""Nodes that look further into a task's profiles: detection thresholds, and unmixing."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from vasopipe.analyses.preprocess.signals import VASO
+from vasopipe.analyses.regions.layers import Cortex
+from vasopipe.analyses.regions.settings import Profiles
+from vasopipe.analyses.response.activation import Activation, combine_runs
+from vasopipe.analyses.response.courses import mean_changes
+from vasopipe.analyses.response.fitting import RunFit
+from vasopipe.analyses.response.tables import add_rows, region_rows
+from vasopipe.engine.context import Context
+from vasopipe.errors import AnalysisError, NotApplicable
+from vasopipe.report import sections
+from vasopipe.report.page import table
+from vasopipe.report.profiles import profile_picture
+from vasopipe.steps import cbv
+from vasopipe.steps.depth import detection_threshold, region_unmixing
+from vasopipe.steps.glm import Glm
+from vasopipe.steps.layers import assign_layers
+from vasopipe.steps.regions import GM, Region, Regions, layer_regions
+from vasopipe.study.names import Entities, label_for
+
+
+def measure_thresholds(
+    context: Context, activation: Activation, regions: Regions, cluster_z: float
+) -> None:
+    labels, entities = pd.DataFrame(map(vars, regions.labels)), activation.entities
+    if not labels.layer.any():
+        raise NotApplicable
+    rows = pd.concat(
+        labels.assign(
+            condition=condition,
+            quantity=f"{signal}_threshold_pct",
+            value=detection_threshold(change, cluster_z, regions),
+            n_voxels=regions.count(np.isfinite(change.variance)),
+        )
+        for (signal, condition), change in activation.change.items()
+    ).query("layer > 0")
+    meaning = f"the signal change that one voxel needs to reach |z| = {cluster_z:g}"
+    context.save_table(
+        entities.output("func", "desc-threshold_stats.tsv"),
+        rows[["condition", "roi", "quantity", "layer", "depth", "value", "n_voxels"]],
+        f"Each layer's mean of {meaning}.",
+        "%",
+    )
+    if len(shown := rows[rows.roi == GM].assign(ci_low=np.nan, ci_high=np.nan)):
+        caption = (
+            f"{entities}, ROI {GM}: the detection threshold, which is {meaning}. Where it varies "
+            "with depth, a thresholded map filters by depth; the profiles are not thresholded."
+        )
+        name = f"{entities}_desc-threshold"
+        context.show(sections.PROFILES, partial(profile_picture, name, shown, caption))
+
+
+def unmix_profiles(
+    context: Context,
+    entities: Entities,
+    runs: list[RunFit],
+    regions: Regions,
+    cortex: Cortex,
+    cbv_rest: float,
+    settings: Profiles,
+) -> None:
+    count, grid, depth = settings.unmixed_layers, runs[0].signals.grid, cortex.depth
+    fits = [
+        (name, fit)
+        for run in runs
+        for name, fit in run.by_name.items()
+        if fit.signal.mapped and fit.design.conditions
+    ]
+    if not fits:
+        raise NotApplicable
+    valid = np.all([np.isfinite(fit.baseline) for _, fit in fits], axis=0)
+    layers = assign_layers(cortex.values, count)
+    shares = layer_regions(GM, depth.indices, depth.affine, layers, count, grid).shares
+    for roi in dict.fromkeys(label.roi for label in regions.labels if label.layer):
+        own = [label.roi == roi and label.layer > 0 for label in regions.labels]
+        within = np.array(own, float) @ regions.shares
+        try:
+            unmixing = region_unmixing(shares, valid & (within > 0.5 * shares.sum(axis=0)))
+        except AnalysisError as reason:
+            context.warn(f"{entities}, ROI {roi}: {reason} See profiles.unmixed_layers.")
+            continue
+        operator = unmixing.operator
+        labels = [Region(f"{roi}_unmixed", i + 1, (i + 0.5) / count) for i in range(count)]
+        parts = []
+        for signal in dict.fromkeys(name for name, _ in fits):
+            effects = [
+                (fit.design, Glm(fit.design).fit(series).effect)
+                for name, fit in fits
+                if name == signal
+                for series in mean_changes(fit, [(operator, np.ones(count))])
+            ]
+            factors = {f"{signal}_pct": np.ones(count)}
+            if signal == VASO:
+                factors["dcbv_ml100ml"] = cbv.dcbv_ml100ml(np.ones(count))
+                factors["dcbv_pct"] = cbv.dcbv_pct(np.ones(count), cbv_rest)
+            used = np.array(np.unique(operator.indices).size)
+            parts += [
+                region_rows(condition, quantity, labels, estimate.scaled(factor), used)
+                for condition, estimate in combine_runs(effects).items()
+                for quantity, factor in factors.items()
+            ]
+        _report(context, entities, pd.concat(parts), unmixing.noise_amplification)
+
+
+def _report(context: Context, entities: Entities, rows: pd.DataFrame, noise: np.ndarray) -> None:
+    add_rows(context, entities, rows)
+    roi = str(rows.roi.iloc[0])
+    name = f"{entities}_label-{label_for(roi)}_desc-profile"
+    caption = (
+        f"{entities}, {roi}: the layers' partial volumes are removed by regression, which assumes "
+        "one profile throughout the ROI and exact borders."
+    )
+    cost = pd.DataFrame([noise.round(1)], columns=np.arange(1, noise.size + 1))
+    context.show(
+        sections.PROFILES,
+        partial(profile_picture, name, rows, caption),
+        table(cost, f"{roi}: each layer's noise, as a multiple of that of its plain mean"),
+    )
+    context.describe(
+        f"Unmixed profiles of {noise.size} layers were estimated by regressing the voxels' changes "
+        "on the layers' shares of their volume."
+    )

@@ -1,0 +1,1 @@
+"""The intravascular share of BOLD."""

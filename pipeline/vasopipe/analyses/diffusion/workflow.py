@@ -1,0 +1,43 @@
+"""Comparing the b-values and echo times of each experiment."""
+
+from dataclasses import replace
+
+from vasopipe.analyses.diffusion import nodes
+from vasopipe.analyses.diffusion.settings import Settings
+from vasopipe.analyses.levels.experiments import Experiment, labelled
+from vasopipe.analyses.levels.workflow import (
+    NO_ECHO_TIME,
+    plan_experiments,
+    ready_experiments,
+    wire_levels,
+)
+from vasopipe.analyses.scope import Inventory, Planned, Scope
+from vasopipe.engine.node import Gather
+from vasopipe.study.kinds import Kind
+
+_NEED = "runs with events at two or more b-values or echo times, named by companion.b_values"
+
+
+def plan(inventory: Inventory[Settings]) -> list[Planned]:
+    return plan_experiments(inventory, Kind.DIFFUSION, nodes.SECTION, _NEED, _lack)
+
+
+def _lack(experiment: Experiment) -> str:
+    if len(experiment.active) < 2:
+        return f"needs {_NEED}."
+    times = {level.echo_time for level in experiment.active}
+    return NO_ECHO_TIME if None in times and len(times) > 1 else ""
+
+
+def wire(scope: Scope[Settings]) -> None:
+    for experiment in ready_experiments(scope, plan(scope)):
+        graph, more = scope.graph, []
+        if scope.config.diffusion.localiser and (split := experiment.without_spare_run()):
+            experiment, spare = split
+            name = labelled(spare.name, f"{spare.name.get('mod')}{nodes.LOCALISER}")
+            (task,) = wire_levels(scope, [replace(spare, name=name)])
+            more.append(graph.add(nodes.localiser_region, name, activation=task.activation))
+        tasks = wire_levels(scope, experiment.levels, more)
+        maps, values = Gather(t.activation for t in tasks), Gather(t.amplitudes for t in tasks)
+        graph.add(nodes.compare_b_values, experiment.name, experiment=experiment, tasks=values)
+        graph.add(nodes.map_b_values, experiment.name, experiment=experiment, tasks=maps)

@@ -1,0 +1,102 @@
+"""The node that measures a task's response dynamics, and checks its response model."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from vasopipe.analyses.dynamics.report import SECTION, dynamics_picture
+from vasopipe.analyses.dynamics.settings import Dynamics
+from vasopipe.analyses.preprocess.signals import BOLD, CBF, VASO
+from vasopipe.analyses.response.fitting import response_model
+from vasopipe.analyses.response.profiles import Amplitudes, TrialAverages
+from vasopipe.analyses.response.settings import Glm
+from vasopipe.analyses.response.tables import region_rows
+from vasopipe.engine.context import Context
+from vasopipe.errors import NotApplicable
+from vasopipe.report.page import table
+from vasopipe.steps.physiology.dynamics import model_agreement, response_dynamics
+from vasopipe.steps.response import HYPERCAPNIA, RESPONSE_MODELS
+from vasopipe.study.names import Entities, label_for
+
+_SIGNALS = {f"{name}_pct": name for name in (VASO, BOLD, CBF)}
+_RESPONDS_Z = 3.0
+_CLEAR = 5.0  # a trial average's variance over time, in units of its noise
+_BETTER_FIT = 0.1  # of the trial average's variance
+_KEYS = ["condition", "roi", "quantity", "measure"]
+
+
+def measure_dynamics(
+    context: Context, averages: TrialAverages, amplitudes: Amplitudes, settings: Dynamics, glm: Glm
+) -> None:
+    entities, regions, parts, fits = averages.entities, averages.regions, [], []
+    for (condition, quantity), average in averages.averages.items():
+        if condition == HYPERCAPNIA or quantity not in _SIGNALS:
+            continue
+        z, counts = amplitudes.estimates[condition, quantity].z(), amplitudes.n_voxels[quantity]
+        signs = np.where(np.abs(z) > _RESPONDS_Z, np.sign(z), 0)
+        windows = (settings.overshoot_window, settings.undershoot_window)
+        parts += [
+            region_rows(condition, quantity, regions, result, counts).assign(measure=measure)
+            for measure, result in response_dynamics(average, signs, *windows).items()
+        ]
+        models = {"in use": response_model(glm, _SIGNALS[quantity])} | RESPONSE_MODELS
+        response, duration = average.response.value, float(np.mean(average.durations))
+        explained = {
+            name: model_agreement(average.times, response, duration, model) ** 2
+            for name, model in models.items()
+        }
+        clear = response.var(axis=0) > _CLEAR * average.response.variance.mean(axis=0)
+        clear &= [not region.layer for region in regions]
+        fits.append(parts[-1][_KEYS[:3]].assign(**explained)[clear])
+    if not parts:
+        raise NotApplicable
+    rows = pd.concat(parts)[[*_KEYS, "layer", "depth", "value", "ci_low", "ci_high", "n_voxels"]]
+    context.save_table(
+        entities.output("func", "desc-dynamics_stats.tsv"),
+        rows,
+        "The shape of the trial average in each ROI (layer 0) and layer, with 95 % intervals; n/a "
+        "with no clear response, or where the trials do not allow the measure.",
+        "Seconds for measures that end in _s, else percentage points of signal change.",
+    )
+    _show(context, entities, rows, settings)
+    _check_model(context, entities, pd.concat(fits))
+
+
+def _show(context: Context, entities: Entities, rows: pd.DataFrame, settings: Dynamics) -> None:
+    if (known := rows.dropna(subset="value")).empty:
+        context.show(SECTION, f"{entities}: no response is clear enough to measure its shape.")
+        return
+    for roi, own in known[known.layer > 0].groupby("roi", sort=False):
+        condition = own.condition.value_counts().index[0]
+        layers = rows[(rows.roi == roi) & (rows.condition == condition) & (rows.layer > 0)]
+        name = f"{entities}_label-{label_for(str(roi))}_desc-dynamics"
+        caption = f"{entities}, ROI {roi}, {condition}: dynamics by depth, with 95 % intervals."
+        context.show(SECTION, partial(dynamics_picture, name, layers, caption))
+    whole = known[known.layer == 0][[*_KEYS, "value", "ci_low", "ci_high"]]
+    early, late = (
+        f"{a:g} to {b:g} s" for a, b in (settings.overshoot_window, settings.undershoot_window)
+    )
+    context.show(
+        SECTION,
+        f"Overshoot is the mean from {early} after the onset, less the plateau. Undershoot is the "
+        f"mean from {late} after the end, beyond the level at the onset. Baseline is reached at a "
+        f"tenth of the peak. {entities}: {len(rows) - len(known)} of {len(rows)} values are n/a.",
+        table(whole, f"{entities}: dynamics in each ROI", folded=len(whole) > 12),
+    )
+
+
+def _check_model(context: Context, entities: Entities, fits: pd.DataFrame) -> None:
+    if (fits := fits.dropna()).empty:
+        return
+    caption = f"{entities}: the share of each trial average's variance that a model explains"
+    context.show(SECTION, table(fits, caption, folded=len(fits) > 12))
+    for quantity, own in fits.groupby("quantity", sort=False):
+        shares = own[list(RESPONSE_MODELS)].mean()
+        if shares.max() > (used := own["in use"].mean()) + _BETTER_FIT:
+            key = "vaso_response" if _SIGNALS[str(quantity)] == VASO else "response"
+            context.warn(
+                f"{entities}: the response model explains {used:.0%} of the trial averages of "
+                f"{quantity}, and `{shares.idxmax()}` {shares.max():.0%}, so amplitudes are likely "
+                f"too small. Check the onsets, or set glm.{key}."
+            )

@@ -1,0 +1,30 @@
+"""Measuring the shape of each task's response."""
+
+from vasopipe.analyses.dynamics.nodes import measure_dynamics
+from vasopipe.analyses.dynamics.settings import Settings
+from vasopipe.analyses.response.workflow import modelled, planned_tasks
+from vasopipe.analyses.scope import Inventory, Planned, Scope
+from vasopipe.steps.response import HYPERCAPNIA
+from vasopipe.study.kinds import Kind
+
+
+def plan(inventory: Inventory[Settings]) -> list[Planned]:
+    tasks = (
+        modelled(inventory, Kind.VASO, Kind.ASL, plain=True)
+        if inventory.config.dynamics.enabled
+        else {}
+    )
+    on = [task for task, conditions in tasks.items() if conditions - {HYPERCAPNIA}]
+    return [Planned("response dynamics", on, "a task with events, and dynamics.enabled")]
+
+
+def wire(scope: Scope[Settings]) -> None:
+    for task in planned_tasks(scope, *plan(scope)):
+        scope.graph.add(
+            measure_dynamics,
+            task.entities,
+            averages=task.averages,
+            amplitudes=task.amplitudes,
+            settings=scope.config.dynamics,
+            glm=scope.config.glm,
+        )

@@ -1,0 +1,1 @@
+"""VASO at each echo, and at TE = 0."""

@@ -1,0 +1,114 @@
+"""Differences between a task's conditions by depth, tested over subjects."""
+
+import itertools
+
+import pandas as pd
+
+from vasopipe.analyses.group.means import save_group_table, task_title
+from vasopipe.analyses.group.report import contrast_picture
+from vasopipe.analyses.group.settings import Group
+from vasopipe.engine.context import Context
+from vasopipe.report.page import table
+from vasopipe.steps import pooling
+from vasopipe.steps.group import sign_flip_test
+from vasopipe.steps.response import HYPERCAPNIA
+from vasopipe.study.names import Entities, label_for, natural_key
+
+NICHOLS_2002 = "Nichols TE, Holmes AP (2002). Human Brain Mapping 15:1–25."
+_MAX_PAIRED = 6  # conditions that are paired without being asked for
+_ALPHA = 0.05
+_DRAWN = ("vaso_pct", "bold_pct", "dcbv_pct", "cbf_pct")
+
+
+def compare_conditions(
+    context: Context, task: Entities, values: pd.DataFrame, sources: list[str], settings: Group
+) -> None:
+    """`values` are the subjects' profiles, as `pool_profiles` returns them."""
+    pairs = _pairs(context, task, list(values.index.unique("condition")), settings)
+    parts = []
+    for first, second in pairs:
+        one, other = (values.xs(name, level="condition") for name in (first, second))
+        differences = one.sub(other.reindex(one.index))
+        for _, own in differences.groupby(["roi", "quantity"]):
+            if own.notna().any(axis=None):
+                test = sign_flip_test(own.to_numpy(float).T, settings.permutations)
+                part = pooling.group_rows(own).assign(
+                    p_uncorrected=test.p_uncorrected,
+                    p_corrected=test.p_corrected,
+                    n_permutations=test.n_permutations,
+                    test="exact" if test.exact else "sampled",
+                )
+                part.insert(0, "condition", first)
+                part.insert(1, "minus", second)
+                parts.append(part)
+    if not parts:
+        if pairs:
+            context.warn(f"{task}: no subject has both conditions of a contrast; none is tested.")
+        return
+    rows = pd.concat(parts, ignore_index=True)
+    save_group_table(
+        context,
+        task,
+        "contrasts",
+        rows,
+        "Paired differences between conditions in each layer, with a sign-flip permutation test.",
+        sources,
+        minus="The condition that is subtracted.",
+        n_subjects="The subjects that have both conditions.",
+        p_uncorrected="Two-sided, for this layer alone.",
+        p_corrected="Two-sided, corrected over the layers of this contrast, ROI and quantity.",
+        n_permutations="The sign patterns used; the smallest possible p is its reciprocal.",
+        test="exact: all sign patterns were used. sampled: they were drawn at random.",
+    )
+    if rows.p_corrected.notna().any():
+        _report(context, task, rows)
+
+
+def _pairs(
+    context: Context, task: Entities, conditions: list[str], settings: Group
+) -> list[tuple[str, str]]:
+    if settings.contrasts is not None:
+        return [pair for pair in dict.fromkeys(settings.contrasts) if set(pair) <= set(conditions)]
+    conditions = sorted(set(conditions) - {HYPERCAPNIA}, key=natural_key)
+    if len(conditions) > _MAX_PAIRED:
+        context.warn(
+            f"{task}: its {len(conditions)} conditions are too many to compare in all pairs. "
+            "Name the pairs in group.contrasts."
+        )
+        return []
+    return list(itertools.combinations(conditions, 2))
+
+
+def _report(context: Context, task: Entities, rows: pd.DataFrame) -> None:
+    main = rows[rows.quantity.isin(_DRAWN)]
+    title, shown = task_title(task), main if len(main) else rows
+    for (first, second, roi), own in shown.groupby(["condition", "minus", "roi"], sort=False):
+        contrast = label_for(f"{first} minus {second}")
+        name = f"{task}_contrast-{contrast}_label-{label_for(str(roi))}_desc-difference"
+        caption = (
+            f"{task}, ROI {roi}: {first} − {second}, with 95 % intervals for single layers. "
+            f"Stars mark p ≤ {_ALPHA}, corrected over layers."
+        )
+        context.show(title, contrast_picture(name, own, own.p_corrected <= _ALPHA, caption))
+    best = rows.dropna(subset="p_corrected").sort_values("p_corrected", kind="stable")
+    best = best.drop_duplicates(["condition", "minus", "roi", "quantity"])
+    context.show(
+        title,
+        table(
+            best.drop(columns=["depth", "sd", "p_uncorrected"]),
+            f"{task}: the layer with the smallest p in each contrast",
+            folded=len(best) > 16,
+        ),
+        "The correction covers the layers of one profile, not the contrasts, ROIs or quantities. A "
+        "difference in one layer and none in another does not show that the two layers differ.",
+    )
+    if (most := rows.n_permutations.max()) < 1 / _ALPHA:
+        context.warn(
+            f"{task}: with {rows.n_subjects.max()} subjects no contrast can have p below "
+            f"{1 / most:.3g}. It takes six to reach {_ALPHA}."
+        )
+    context.describe(
+        "Conditions were compared within subjects by a two-sided sign-flip permutation test, "
+        "corrected over layers by the maximum statistic (Nichols and Holmes 2002).",
+        NICHOLS_2002,
+    )

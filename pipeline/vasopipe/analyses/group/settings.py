@@ -1,0 +1,28 @@
+"""Settings for the group level. No subject's results depend on them."""
+
+from typing import Annotated
+
+from pydantic import Field, field_validator
+
+from vasopipe.study.config import StudyConfig
+from vasopipe.study.schema import Section
+
+
+class Group(Section):
+    """Who is in the group, and which conditions are compared.
+
+    `contrasts` are pairs (A, B), tested as A − B. Unset, the conditions of each task are paired.
+    """
+
+    exclude: tuple[str, ...] = ()
+    contrasts: tuple[tuple[str, str], ...] | None = None
+    permutations: Annotated[int, Field(ge=100, le=100_000, strict=True)] = 10_000
+
+    @field_validator("exclude")
+    @classmethod
+    def _bare_labels(cls, labels: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(label.removeprefix("sub-") for label in labels)
+
+
+class Settings(StudyConfig):
+    group: Group = Group()

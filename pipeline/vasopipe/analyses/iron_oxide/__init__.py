@@ -1,0 +1,1 @@
+"""CBV from iron oxide."""

@@ -1,0 +1,1 @@
+"""What the experiments that compare levels share: MT, diffusion weighting and iron oxide."""

@@ -1,0 +1,75 @@
+"""The node that makes a signal of one level of a run, and the fits of each level's runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from vasopipe.analyses.levels.experiments import Level
+from vasopipe.analyses.preprocess.resampling import Aligned
+from vasopipe.analyses.preprocess.signals import BOLD, Signals, lone_signal, save_series
+from vasopipe.analyses.response.fitting import RunFit, SignalFit
+from vasopipe.engine.context import Context
+from vasopipe.errors import NotApplicable
+from vasopipe.steps.division import regular_grid
+from vasopipe.study.kinds import AFTER
+from vasopipe.study.names import Entities
+
+IRON = "iron"
+
+
+def level_signals(
+    context: Context, aligned: Aligned, entities: Entities, contrast: str, echo: int
+) -> Signals:
+    """The signal is BOLD, except after iron oxide."""
+    stream, name = aligned.stream(contrast, echo), IRON if contrast == AFTER else BOLD
+    signal = lone_signal(name, aligned, contrast, echo)
+    signals = Signals(
+        entities, aligned.grid, regular_grid(stream.times), {name: signal}, aligned.brain
+    )
+    meaning = f"the realigned {contrast} volumes."
+    save_series(
+        context, signals, name, "desc-aligned_bold.nii.gz", meaning.capitalize(), "arbitrary"
+    )
+    mean = entities.output("func", f"desc-{name}_mean.nii.gz")
+    context.save_image(
+        mean, stream.quality.mean, aligned.grid.affine, f"Mean of {meaning}", "arbitrary"
+    )
+    context.announce(f"{entities}: preprocessed")
+    return signals
+
+
+@dataclass(frozen=True)
+class LevelFits:
+    """A level, and the fits of those of its runs that could be analysed."""
+
+    level: Level
+    runs: tuple[RunFit, ...]
+
+    @property
+    def fits(self) -> list[SignalFit]:
+        return [fit for run in self.runs for fit in run.by_name.values()]
+
+    @property
+    def responds(self) -> bool:
+        return any(fit.design.conditions for fit in self.fits)
+
+    @property
+    def rest(self) -> np.ndarray:
+        """The (x, y, z) resting signal, averaged over the runs; NaN where one lacks it."""
+        mean = np.mean([fit.baseline for fit in self.fits], axis=0, dtype=float)
+        return mean.reshape(self.runs[0].signals.grid.shape, order="F")
+
+
+def fits_of(name: Entities, runs: Sequence[RunFit]) -> tuple[RunFit, ...]:
+    """The runs that make up the task `name`."""
+    return tuple(run for run in runs if run.signals.entities.task == name)
+
+
+def group_fits(levels: Sequence[Level], runs: Sequence[RunFit]) -> list[LevelFits]:
+    """The levels that have a fitted run, in their order."""
+    return [LevelFits(level, own) for level in levels if (own := fits_of(level.name, runs))]
+
+
+def too_few_levels(entities: Entities) -> NotApplicable:
+    return NotApplicable(f"{entities}: too few of its levels could be analysed to compare them.")

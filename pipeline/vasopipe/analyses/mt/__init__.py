@@ -1,0 +1,1 @@
+"""Arterial CBV from MT levels."""

@@ -1,0 +1,183 @@
+"""The node that weighs the levels of an MT experiment for arterial CBV."""
+
+import math
+
+import numpy as np
+
+from vasopipe.analyses.levels.experiments import Experiment
+from vasopipe.analyses.levels.mixtures import Mixture, Mixtures
+from vasopipe.analyses.levels.signals import LevelFits, group_fits, too_few_levels
+from vasopipe.analyses.mt.settings import Mt
+from vasopipe.analyses.preprocess.resampling import Aligned
+from vasopipe.analyses.response.fitting import RunFit
+from vasopipe.engine.context import Context
+from vasopipe.errors import InputError
+from vasopipe.models.tissue import TissueParameters
+from vasopipe.steps.companions import mt
+from vasopipe.steps.quality import tissue_mask
+from vasopipe.steps.regions import Regions, mid_cortex
+from vasopipe.study.acquisition import run_tissue
+from vasopipe.study.config import CONFIG_NAME, Tissue
+from vasopipe.study.images import open_series
+from vasopipe.study.kinds import RELAXED
+from vasopipe.study.run import Run
+
+KIM_2010 = "Kim T, Kim SG (2010). NeuroImage 49:1340."
+SECTION = "Arterial CBV from MT levels"
+_GAIN_TOLERANCE = 1.05
+
+
+def weigh_mt_levels(
+    context: Context,
+    experiment: Experiment,
+    fits: list[RunFit],
+    runs: list[Run],
+    settings: Mt,
+    tissue: Tissue,
+    relaxed: list[Aligned] | None = None,
+    parts: list[Regions] | None = None,
+) -> Mixtures:
+    """`runs` are those of the weakest level, and `parts` the drawn regions."""
+    name, grid = experiment.name, fits[0].signals.grid
+    levels = [own for own in group_fits(experiment.levels, fits) if own.responds]
+    if len(levels) < 2:
+        raise too_few_levels(name)
+    rest, echo_time = np.array([own.rest for own in levels]), levels[0].level.echo_time
+    if settings.arterial_r2star_offset and echo_time is None:
+        raise InputError(f"{name}: mt.arterial_r2star_offset needs acquisition.echo_times. Set it.")
+    constants = _constants(runs[0], tissue)
+    if relaxed:
+        s0, source = _relaxed_mean(relaxed, echo_time), "fully relaxed images"
+    else:
+        s0 = rest[0] / _saturation(context, experiment, levels[0], runs[0], tissue, constants)
+        source = "the signal without MT, corrected for the saturation of GM"
+
+    ratio = mt.mt_ratio(rest)
+    reference, where = _reference(parts, rest[0])
+    threshold = mt.csf_threshold(ratio, reference, settings.csf_sd)
+    kept = (ratio >= max(threshold, mt.MIN_MT_RATIO)) & np.isfinite(rest / s0).all(axis=0)
+    _check_levels(experiment, levels, rest / s0, np.isfinite(ratio + s0) & (reference > 0))
+
+    def mixture(quantity: str, meaning: str, chosen: list[int]) -> Mixture:
+        weights = mt.arterial_weights(
+            np.where(kept, rest[chosen], np.nan),
+            s0,
+            settings.partition_coefficient,
+            settings.arterial_r2star_offset,
+            echo_time or 0.0,
+        )
+        names = [levels[index].level.name for index in chosen]
+        return Mixture(quantity, meaning, "ml/100 g", dict(zip(names, weights, strict=True)))
+
+    path = name.output("func", "desc-mtratio_mean.nii.gz")
+    context.save_image(path, ratio, grid.affine, "1 − strongest ÷ weakest MT level.", "ratio")
+    path = name.output("func", "desc-nocsf_mask.nii.gz")
+    context.save_image(path, kept, grid.affine, "Voxels whose MT ratio is that of tissue.", "mask")
+    context.show(
+        SECTION,
+        f"{name}: {np.sum(np.isfinite(ratio) & ~kept)} of {np.isfinite(ratio).sum()} voxels are "
+        f"left out as holding CSF. Their MT ratio is below {max(threshold, mt.MIN_MT_RATIO):.3f}, "
+        f"a limit set from {where}. S0 comes from {source}.",
+        *_blood_r2star_note(settings, constants, echo_time),
+    )
+    context.describe(
+        f"Arterial ΔCBV was the intercept of ΔS/S0 against S/S0 over {len(levels)} MT levels in "
+        f"each voxel, times {settings.partition_coefficient:g} ml/g, with S0 from {source}. Voxels "
+        f"with an MT ratio {settings.csf_sd:g} SD below that of {where} were left out (Kim and "
+        "Kim 2010).",
+        KIM_2010,
+    )
+    items = (
+        mixture("dcbv_arterial_ml100g", "Arterial ΔCBV", list(range(len(levels)))),
+        mixture("dcbv_arterial_twolevel_ml100g", "From two levels", [0, -1]),
+    )
+    return Mixtures(name, SECTION, grid, items)
+
+
+def _constants(run: Run, tissue: Tissue) -> TissueParameters | None:
+    try:
+        return run_tissue(run.acquisition, tissue)
+    except InputError:
+        return None  # no defaults at this field
+
+
+def _relaxed_mean(relaxed: list[Aligned], echo_time: float | None) -> np.ndarray:
+    for aligned in relaxed:
+        own = aligned.run.acquisition.echo_times
+        if own and echo_time and not math.isclose(own[0], echo_time, rel_tol=0.01):
+            raise InputError(
+                f"{aligned.run.streams[0].image.path}: has an echo time of {own[0]:g} s, but the "
+                f"MT runs have {echo_time:g} s. Give relaxed images with their echo time."
+            )
+    series = [open_series(aligned.stream(RELAXED).file.path) for aligned in relaxed]
+    total = sum((volume for one in series for volume in one.volumes()), np.zeros(series[0].shape))
+    return np.where(total > 0, total, np.nan) / sum(one.n_volumes for one in series)
+
+
+def _saturation(
+    context: Context,
+    experiment: Experiment,
+    weakest: LevelFits,
+    run: Run,
+    tissue: Tissue,
+    constants: TissueParameters | None,
+) -> float:
+    t1, flip = tissue.t1_gm or (constants and constants.t1_gm), run.acquisition.flip_angle
+    step = run.timing.pair_duration
+    if weakest.level.value or not (t1 and flip and step) or run.acquisition.readout == "3D":
+        raise InputError(
+            f"{experiment.name}: S0, the fully relaxed signal, is unknown. Mark a long-TR run "
+            f"without MT as companion.relaxed in {CONFIG_NAME}. For a 2D readout, an MT level of 0 "
+            "with acquisition.flip_angle and tissue.t1_gm will also do."
+        )
+    kept = mt.saturation(t1, step, flip)
+    context.warn(
+        f"{experiment.name}: has no fully relaxed run, so the signal without MT is assumed to be "
+        f"{kept:.2f} of S0 (T1 {t1:g} s, TR {step:g} s, {flip:g}°). Arterial ΔCBV scales with that."
+    )
+    return kept
+
+
+def _reference(parts: list[Regions] | None, image: np.ndarray) -> tuple[np.ndarray, str]:
+    """Weights on voxels that hold little but tissue, and what they are."""
+    if (middle := mid_cortex(parts, image.shape)) is not None:
+        return middle, "the middle of the cortex"
+    if parts:
+        shares = parts[0].shares[[0]].toarray().reshape(image.shape, order="F")
+        return shares, f"ROI {parts[0].labels[0].roi}"
+    return tissue_mask(image).astype(float), "the whole image, for want of a rim"
+
+
+def _check_levels(
+    experiment: Experiment, levels: list[LevelFits], normalised: np.ndarray, where: np.ndarray
+) -> None:
+    if not where.any():
+        raise InputError(f"{experiment.name}: its runs have no signal in the cortex. Check them.")
+    typical = np.median(normalised[:, where], axis=1)
+    if (
+        (np.diff(typical) >= 0).any()
+        or typical[0] > _GAIN_TOLERANCE
+        or typical[-1] > (1 - mt.MIN_MT_RATIO) * typical[0]
+    ):
+        found = (f"{own.level.contrast} {x:.2f}" for own, x in zip(levels, typical, strict=True))
+        raise InputError(
+            f"{experiment.name}: S/S0 is {', '.join(found)}, but must start at 1 or less and fall "
+            f"with the level, by {mt.MIN_MT_RATIO:.0%} at least. Check companion.mt_levels, and "
+            "that all runs have one receiver gain."
+        )
+
+
+def _blood_r2star_note(
+    settings: Mt, constants: TissueParameters | None, echo_time: float | None
+) -> list[str]:
+    if not (constants and constants.t2star_arterial and constants.t2star_gm and echo_time):
+        return []
+    offset = 1 / constants.t2star_arterial - 1 / constants.t2star_gm
+    factor = math.exp((offset - settings.arterial_r2star_offset) * echo_time)
+    if abs(factor - 1) < 0.02:
+        return []
+    return [
+        f"R2* of arterial blood less that of tissue is taken as {settings.arterial_r2star_offset:g}"
+        f" 1/s. The tissue constants at {constants.field_strength:g} T give {offset:.1f} 1/s: "
+        f"setting mt.arterial_r2star_offset to that multiplies arterial ΔCBV by {factor:.2f}."
+    ]

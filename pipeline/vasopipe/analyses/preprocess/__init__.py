@@ -1,0 +1,1 @@
+"""From files to signals in one space: motion, the brain mask and BOLD correction."""

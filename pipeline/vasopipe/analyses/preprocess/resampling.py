@@ -1,0 +1,89 @@
+"""The node that moves every volume into the session's space, once."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from vasopipe.analyses.preprocess.motion import Placement
+from vasopipe.engine.context import Context
+from vasopipe.errors import AnalysisError
+from vasopipe.parallel import ordered_map
+from vasopipe.steps.motion import grid_centre, motion_parameters, resample
+from vasopipe.steps.quality import Quality, QualityMeter
+from vasopipe.steps.regions import Grid
+from vasopipe.study.files import FileRef
+from vasopipe.study.images import SeriesWriter, open_series
+from vasopipe.study.run import Run, Stream
+
+_BYTES_A_VOXEL = 40
+
+
+@dataclass(frozen=True)
+class AlignedStream:
+    """One contrast at one echo: an uncompressed working file, and the times of its volumes."""
+
+    file: FileRef
+    times: np.ndarray
+    quality: Quality
+
+
+@dataclass(frozen=True)
+class Aligned:
+    """A run in its session's space, with its streams by (contrast, echo), and the brain mask."""
+
+    run: Run
+    placement: Placement
+    streams: dict[tuple[str, int], AlignedStream]
+    brain: np.ndarray
+
+    @property
+    def grid(self) -> Grid:
+        return self.placement.grid
+
+    def stream(self, contrast: str, echo: int | None = None) -> AlignedStream:
+        """The stream of a contrast at an echo, by default its first."""
+        return self.streams[contrast, self.run.stream(contrast, echo).echo]
+
+    def motion_parameters(self, contrast: str) -> np.ndarray:
+        """The (volume, 6) motion of the grid's centre."""
+        centre = grid_centre(self.grid.shape, self.grid.affine)
+        return motion_parameters(self.placement.transforms[contrast], centre)
+
+
+def resample_run(context: Context, run: Run, placement: Placement, brain: np.ndarray) -> Aligned:
+    streams = {
+        (s.contrast, s.echo): _resample(context, run, s, placement, brain) for s in run.streams
+    }
+    return Aligned(run, placement, streams, brain)
+
+
+def _resample(
+    context: Context, run: Run, stream: Stream, placement: Placement, brain: np.ndarray
+) -> AlignedStream:
+    grid, count = placement.grid, len(stream.indices)
+    threads = context.threads(_BYTES_A_VOXEL * math.prod(grid.shape))
+
+    def move(job: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        return resample(
+            job[0], run.affine, job[1], target_affine=grid.affine, target_shape=grid.shape
+        )
+
+    volumes = open_series(stream.image.path, magnitudes=True).volumes(stream.indices)
+    jobs = zip(volumes, placement.transforms[stream.contrast], strict=True)
+    path = context.folder / f"{stream.contrast}-{stream.echo}.nii"
+    meter = QualityMeter(brain)
+    with (
+        context.progress(f"{run.entities}: resampling, {stream.contrast}", count) as advance,
+        SeriesWriter(path, grid.shape, count, grid.affine) as writer,
+    ):
+        for index, volume in enumerate(ordered_map(move, jobs, threads)):
+            if not index and not np.isfinite(volume).any():
+                raise AnalysisError(
+                    f"{stream.image.path}: does not overlap the session's reference run. Give "
+                    "each slab position a session of its own."
+                )
+            meter.add(volume)
+            writer.write(volume)
+            advance()
+    return AlignedStream(FileRef.to(path), np.array(stream.times), meter.result())

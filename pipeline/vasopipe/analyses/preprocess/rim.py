@@ -1,0 +1,22 @@
+"""The node that reads a drawn rim."""
+
+from dataclasses import dataclass
+
+from vasopipe.engine.context import Context
+from vasopipe.study.files import FileRef
+from vasopipe.study.images import Volume, load_labels
+
+
+@dataclass(frozen=True)
+class Rim:
+    """A rim, and the name that messages give it."""
+
+    volume: Volume
+    source: str
+    drawn: bool = True
+
+
+def load_rim(context: Context, file: FileRef) -> Rim:
+    volume = load_labels(file.path)
+    context.warn(*volume.warnings)
+    return Rim(volume, str(file.path))

@@ -1,0 +1,99 @@
+"""Nodes that turn an aligned VASO or plain BOLD run into its signals and their by-products."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from vasopipe.analyses.preprocess.resampling import Aligned
+from vasopipe.analyses.preprocess.signals import (
+    BOLD,
+    VASO,
+    Signals,
+    derived_signal,
+    lone_signal,
+    save_series,
+    stream_signal,
+)
+from vasopipe.engine.context import Context
+from vasopipe.errors import about
+from vasopipe.report import references, sections
+from vasopipe.report.maps import Panel, maps_picture
+from vasopipe.steps.division import Division, regular_grid
+from vasopipe.steps.quality import t1_weighted
+from vasopipe.study.images import open_series
+from vasopipe.study.run import NOT_NULLED, NULLED, PLAIN
+
+
+def divide_streams(aligned: Aligned, echo: int | None = None) -> Division:
+    """The dynamic division of one echo, by default the first."""
+    nulled, not_nulled = aligned.stream(NULLED, echo), aligned.stream(NOT_NULLED, echo)
+    with about(aligned.run.stream(NOT_NULLED, echo).image.path):
+        return Division(
+            open_series(nulled.file.path).volume,
+            open_series(not_nulled.file.path).volume,
+            nulled.times,
+            not_nulled.times,
+        )
+
+
+def correct_bold(context: Context, aligned: Aligned) -> Signals:
+    entities = aligned.run.entities
+    if PLAIN in aligned.run.contrasts:
+        bold = lone_signal(BOLD, aligned, PLAIN)
+        context.announce(f"{entities}: preprocessed as plain BOLD")
+        return Signals(
+            entities, aligned.grid, regular_grid(bold.times), {BOLD: bold}, aligned.brain
+        )
+    division = divide_streams(aligned)
+    mask = np.isfinite(division.floor)
+    volumes = division.volumes(context.threads(40 * mask.size))
+    vaso = derived_signal(context, VASO, aligned, volumes, division.times, mask)
+    context.describe(
+        "Non-steady-state and noise-only volumes were set aside. The not-nulled series was "
+        "interpolated to the acquisition times of the nulled volumes, which were divided by it "
+        "to remove BOLD contrast (Huber et al. 2014). What the interpolation misses of the fitted "
+        "BOLD response was removed before VASO was modelled.",
+        references.HUBER_2014,
+    )
+    context.announce(f"{entities}: preprocessed")
+    signals = {
+        VASO: replace(vaso, divisor=BOLD),
+        BOLD: stream_signal(BOLD, aligned, NOT_NULLED, mask),
+    }
+    return Signals(entities, aligned.grid, regular_grid(division.times), signals, aligned.brain)
+
+
+def save_preprocessed(context: Context, aligned: Aligned, signals: Signals) -> None:
+    entities, affine = signals.entities, signals.grid.affine
+    qualities = {name: signal.quality for name, signal in signals.by_name.items()}
+    bold = "not-nulled" if VASO in qualities else "BOLD"
+    save_series(
+        context, signals, BOLD, "desc-preproc_bold.nii.gz", f"The {bold} series.", "arbitrary"
+    )
+    if VASO in qualities:
+        save_series(context, signals, VASO, "desc-boco_cbv.nii.gz", "Nulled ÷ not-nulled.", "ratio")
+        qualities[NULLED] = aligned.stream(NULLED).quality
+    for name, quality in qualities.items():
+        units = "ratio" if name == VASO else "arbitrary"
+        for suffix, data, meaning, unit in (
+            ("mean", quality.mean, "Mean over time", units),
+            ("tsnr", quality.tsnr, "Mean ÷ standard deviation over time", "ratio"),
+        ):
+            path = entities.output("func", f"desc-{name}_{suffix}.nii.gz")
+            context.save_image(path, data, affine, f"{meaning} of the {name} series.", unit)
+
+    brain, panels = signals.brain, [Panel(f"Mean {bold}", qualities[BOLD].mean)]
+    if VASO in qualities:
+        t1w, formed = t1_weighted(qualities[NULLED], qualities[BOLD], brain)
+        name = entities.output("anat", "desc-epi_T1w.nii.gz")
+        context.save_image(name, t1w, affine, formed, "ratio", SkullStripped=not brain.all())
+        panels.append(Panel("T1-weighted EPI", t1w))
+    tsnr = {name: np.where(brain, qualities[name].tsnr, np.nan) for name in signals.by_name}
+    panels += [Panel(f"{name.upper()} tSNR", data, "viridis", 0) for name, data in tsnr.items()]
+    medians = (f"{pd.Series(x.ravel()).median():.1f} ({name.upper()})" for name, x in tsnr.items())
+    caption = f"{entities}: median tSNR in the brain {' and '.join(medians)}."
+    context.show(
+        sections.QUALITY, partial(maps_picture, f"{entities}_desc-quality", panels, affine, caption)
+    )

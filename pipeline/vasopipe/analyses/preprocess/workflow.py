@@ -1,0 +1,116 @@
+"""From a session's files to its runs in one space, and the signals of VASO and plain BOLD."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from vasopipe.analyses.preprocess import inputs, motion, vaso
+from vasopipe.analyses.preprocess.brain import find_brain
+from vasopipe.analyses.preprocess.confounds import write_confounds
+from vasopipe.analyses.preprocess.echoes import add_echoes
+from vasopipe.analyses.preprocess.resampling import resample_run
+from vasopipe.analyses.preprocess.rim import load_rim
+from vasopipe.analyses.preprocess.settings import Settings
+from vasopipe.analyses.scope import Inventory, Planned, Scope
+from vasopipe.engine.graph import Graph
+from vasopipe.engine.node import Gather, Port
+from vasopipe.steps.response import HYPERCAPNIA
+from vasopipe.study.kinds import AFTER, Kind
+from vasopipe.study.names import Entities
+from vasopipe.study.run import RunFiles
+
+
+@dataclass(frozen=True)
+class RunPorts:
+    """A run's files, and the ports of its `Run`, its `Aligned` series and any `Signals`."""
+
+    files: RunFiles
+    run: Port
+    aligned: Port
+    signals: Port | None = None
+
+
+@dataclass(frozen=True)
+class SessionPorts:
+    """The `Space`, any drawn `Rim`, the runs, and the `Signals` of those that are VASO or BOLD."""
+
+    space: Port
+    rim: Port | None
+    runs: dict[Entities, RunPorts]
+    signals: Gather
+
+
+def plan(inventory: Inventory[Settings]) -> list[Planned]:
+    runs = inventory.session.runs
+    return [Planned("preprocessing", runs, "a usable run", f"runs: {len(runs)}")]
+
+
+def wire(scope: Scope[Settings]) -> list[SessionPorts]:
+    graph, session, name = scope.graph, scope.session, scope.session.entities
+    examined = {files.entities: _examine(scope, files) for files in plan(scope)[0].on}
+    ranked = sorted(session.runs, key=partial(_rank, scope))
+    space = graph.add(
+        motion.choose_space,
+        name,
+        candidates=Gather(examined[files.entities][1] for files in ranked),
+        pinned=tuple(run for run in examined if scope.config.for_run(run).motion.reference),
+    )
+    rim = graph.add(load_rim, name, file=session.rim) if session.rim else None
+    drawn = rim and rim.or_none()
+    brain = graph.add(
+        find_brain, name, entities=name, space=space, rim=drawn, settings=scope.config.brain
+    )
+    runs = {}
+    for files in session.runs:
+        own, settings = files.entities, scope.config.for_run(files.entities)
+        run, moved = examined[own]
+        placement = graph.add(
+            motion.place_run, own, run=run, own=moved, space=space, settings=settings.motion
+        )
+        aligned = graph.add(resample_run, own, run=run, placement=placement, brain=brain)
+        signals = _signals(graph, files, aligned) if scope.kind(files) is Kind.VASO else None
+        runs[own] = RunPorts(files, run, aligned, signals)
+    return [SessionPorts(space, rim, runs, Gather(r.signals for r in runs.values() if r.signals))]
+
+
+def _examine(scope: Scope[Settings], files: RunFiles) -> tuple[Port, Port]:
+    """The ports of a `Run` and of its `RunMotion`."""
+    graph, name, settings = scope.graph, files.entities, scope.config.for_run(files.entities)
+    run = graph.add(
+        inputs.examine,
+        name,
+        files=files,
+        timing=settings.timing,
+        volumes=settings.volumes,
+        acquisition=settings.acquisition,
+        companion=None if scope.kind(files) is Kind.VASO else settings.companion,
+    )
+    return run, graph.add(
+        motion.estimate_motion,
+        name,
+        selection=graph.add(inputs.select_volumes, name, run=run),
+        weights=scope.session.weights,
+        enabled=settings.motion.enabled,
+    )
+
+
+def _rank(scope: Scope[Settings], files: RunFiles) -> tuple[bool, ...]:
+    """Masks are drawn on the VASO runs of a task, so those are first to define the space."""
+    settings = scope.config.for_run(files.entities)
+    return (
+        scope.kind(files) is not Kind.VASO,
+        not settings.motion.reference,
+        settings.companion.relaxed or settings.companion.iron_oxide == AFTER,
+        HYPERCAPNIA in scope.conditions([files]),
+    )
+
+
+def _signals(graph: Graph, files: RunFiles, aligned: Port) -> Port:
+    name = files.entities
+    signals = graph.add(vaso.correct_bold, name, aligned=aligned)
+    graph.add(vaso.save_preprocessed, name, aligned=aligned, signals=signals)
+    graph.add(write_confounds, name, aligned=aligned, signals=signals)
+    return (
+        graph.add(add_echoes, name, aligned=aligned, signals=signals)
+        if files.multi_echo
+        else signals
+    )

@@ -1,0 +1,154 @@
+"""Nodes that turn the cortex and the drawn masks into regions."""
+
+import numpy as np
+
+from vasopipe.analyses.preprocess.motion import Space
+from vasopipe.analyses.regions.layers import Cortex
+from vasopipe.analyses.regions.settings import Profiles
+from vasopipe.engine.context import Context
+from vasopipe.errors import InputError, NotApplicable
+from vasopipe.report import references, sections
+from vasopipe.steps.anatomy import slice_perpendicularity
+from vasopipe.steps.anatomy.fractions import TissueFractions
+from vasopipe.steps.regions import (
+    GM,
+    SURFACE_BLOOD,
+    Grid,
+    Regions,
+    layer_regions,
+    roi_region,
+    split_by_csf,
+)
+from vasopipe.study.files import FileRef
+from vasopipe.study.images import Volume, load_labels, load_mask
+
+RESERVED_ROIS = (GM, "positive", "negative")
+_RESERVED_ENDINGS = ("_surface", "_deep", "_unmixed")
+_MOST_LABELS = 32
+
+
+def gm_regions(context: Context, cortex: Cortex, space: Space, settings: Profiles) -> Regions:
+    covered = roi_region(GM, cortex.voxels, cortex.affine, space.grid).shares.sum()
+    covered *= abs(np.linalg.det(space.grid.affine))
+    share = covered / (len(cortex.voxels) * abs(np.linalg.det(cortex.affine)))
+    if not covered:
+        raise _misses_slab(cortex.source)
+    if share < 0.9:
+        context.warn(f"{cortex.source}: only {share:.0%} of its GM lies within the slab.")
+    everywhere = np.ones(len(cortex.values), bool)
+    return _regions(context, GM, cortex, space, settings, cortex.voxels, everywhere)
+
+
+def mask_regions(
+    context: Context,
+    name: str,
+    file: FileRef,
+    cortex: Cortex | None,
+    space: Space,
+    settings: Profiles,
+) -> Regions:
+    """The mask as a whole and, if it has several labels, each as `NAME_LABEL`."""
+    if name in RESERVED_ROIS or name.endswith(_RESERVED_ENDINGS):
+        raise InputError(
+            f"{file.path}: the ROI name {name} is taken by the pipeline. Choose another."
+        )
+    mask = load_mask(file.path)
+    context.warn(*mask.warnings)
+    parts = [_mask_regions(context, name, file, mask, cortex, space, settings)]
+    labels = load_labels(file.path).data
+    values = np.unique(labels[labels > 0]).tolist()
+    if len(values) > _MOST_LABELS:
+        context.warn(
+            f"{file.path.name}: has {len(values)} labels, and is used only as a whole. To get an "
+            f"ROI for each, keep at most {_MOST_LABELS}."
+        )
+    for value in values if 1 < len(values) <= _MOST_LABELS else ():
+        own = Volume(labels == value, mask.affine)
+        try:
+            parts.append(
+                _mask_regions(context, f"{name}_{value}", file, own, cortex, space, settings)
+            )
+        except InputError as reason:
+            context.warn(f"Label {value} gets no ROI. {reason}")
+    return Regions.join(parts)
+
+
+def _mask_regions(
+    context: Context,
+    name: str,
+    file: FileRef,
+    mask: Volume,
+    cortex: Cortex | None,
+    space: Space,
+    settings: Profiles,
+) -> Regions:
+    whole = roi_region(name, np.argwhere(mask.data), mask.affine, space.grid)
+    if not whole.shares.nnz:
+        raise _misses_slab(file.path)
+    if cortex is None:
+        return whole
+    grid = Grid(mask.shape, mask.affine)
+    coarse = grid.nearest(mask.data, cortex.voxels, cortex.affine, False)
+    fine = grid.nearest(mask.data, cortex.depth.indices, cortex.depth.affine, False)
+    if coarse.any():
+        return _regions(context, name, cortex, space, settings, cortex.voxels[coarse], fine)
+    context.warn(f"{file.path.name}: holds none of the rim's GM, so ROI {name} has no profile.")
+    return whole
+
+
+def _regions(
+    context: Context,
+    name: str,
+    cortex: Cortex,
+    space: Space,
+    settings: Profiles,
+    voxels: np.ndarray,
+    fine: np.ndarray,
+) -> Regions:
+    """An ROI from some of the rim's `voxels`, and its layers from those that `fine` marks."""
+    depth, grid, affine = cortex.depth, space.grid, cortex.affine
+    indices, layers = depth.indices[fine], cortex.layers[fine]
+    where = f"{space.entities.only('sub', 'ses')}, ROI {name}"
+    cut = slice_perpendicularity(depth.normals[fine], grid.affine, tolerance=settings.tolerance)
+    if settings.perpendicular_only and cut.thick_slices:
+        within = f"within {settings.tolerance:g}° of perpendicular to the slices"
+        if not cut.mask.any():
+            raise InputError(f"{where}: none of its cortex is {within}. Raise profiles.tolerance.")
+        indices, layers = indices[cut.mask], layers[cut.mask]
+        voxels, affine = indices, depth.affine
+        context.show(sections.LAYERS, f"{where}: keeps the {cut.mask.mean():.0%} that is {within}.")
+        context.describe(f"Only cortex {within} was used (Huber 2015).", references.HUBER_2015)
+    elif settings.perpendicular_only:
+        context.warn("profiles.perpendicular_only has no effect, since the slices are not thick.")
+    else:
+        remedy = "Set profiles.perpendicular_only to leave that cortex out."
+        context.warn_about(where, (f"{warning} {remedy}" for warning in cut.warnings))
+    whole = roi_region(name, voxels, affine, grid)
+    return Regions.join(
+        [whole, layer_regions(name, indices, depth.affine, layers, cortex.n_layers, grid)]
+    )
+
+
+def _misses_slab(source: object) -> InputError:
+    return InputError(
+        f"{source}: lies outside the functional slab. Draw it on an image of this session, such as "
+        "the T1-weighted EPI, and save it with that image's header."
+    )
+
+
+def split_regions(context: Context, regions: Regions, fractions: TissueFractions) -> Regions:
+    if not (halves := split_by_csf(regions, fractions.gm, fractions.csf)):
+        raise NotApplicable
+    more = f"{100 * (SURFACE_BLOOD - 1):.0f} %"
+    context.show(
+        sections.PROFILES,
+        "An ROI's `_surface` and `_deep` parts are its GM voxels with more and with less CSF "
+        "than their median, or than 2 % if that is more. Their dcbv_pct assumes that resting "
+        f"CBV is {more} higher at the surface.",
+    )
+    context.describe(
+        f"ROIs were also split by CSF fraction into surface and deep voxels, with {more} more "
+        "resting CBV at the surface (Huber 2015).",
+        references.HUBER_2015,
+    )
+    return Regions.join(halves)

@@ -1,0 +1,1 @@
+"""The GLM: maps, ROI values, profiles and trial averages."""

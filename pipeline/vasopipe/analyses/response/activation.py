@@ -1,0 +1,150 @@
+"""The node that combines a task's runs into maps and corrected clusters."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from vasopipe.analyses.response.fitting import RunFit, SignalFit
+from vasopipe.analyses.response.settings import Glm, ResponseShape
+from vasopipe.engine.context import Context
+from vasopipe.errors import NotApplicable
+from vasopipe.report import references, sections
+from vasopipe.report.maps import activation_picture
+from vasopipe.report.page import table
+from vasopipe.steps import clusters
+from vasopipe.steps.design import Design
+from vasopipe.steps.estimate import Estimate, combine
+from vasopipe.steps.glm import Glm as Model
+from vasopipe.steps.regions import Grid
+from vasopipe.steps.trials import RunCourses
+from vasopipe.study.names import Entities, label_for, natural_key
+
+_MAX_PICTURES = 6
+
+
+@dataclass(frozen=True)
+class Activation:
+    """A task's (x, y, z) maps by (signal, condition): percent change, and clusters as ±1."""
+
+    entities: Entities
+    grid: Grid
+    change: dict[tuple[str, str], Estimate]
+    clusters: dict[tuple[str, str], np.ndarray]
+
+
+def combine_runs(runs: Sequence[tuple[Design, Estimate]]) -> dict[str, Estimate]:
+    """Each condition's estimate over the runs that have it, weighted by their precision."""
+    combined = {}
+    for name in sorted({name for design, _ in runs for name in design.conditions}, key=natural_key):
+        own = [(d, e, d.conditions.index(name)) for d, e in runs if name in d.conditions]
+        combined[name] = combine([e[i] for _, e, i in own], [d.precision[i] for d, _, i in own])
+    return combined
+
+
+def combine_courses(runs: Sequence[RunCourses]) -> dict[str, Estimate]:
+    """The same for the time courses of regions."""
+    return combine_runs(
+        [
+            (run.design, Model(run.design).fit(run.series).effect)
+            for run in runs
+            if run.design.conditions
+        ]
+    )
+
+
+def map_name(entities: Entities, condition: str, statistic: str, quantity: str) -> str:
+    """The path of a task's map. `quantity` loses its underscores."""
+    ending = f"contrast-{label_for(condition)}_stat-{statistic}_desc-{quantity.replace('_', '')}"
+    return entities.output("func", f"{ending}_statmap.nii.gz")
+
+
+def map_activation(
+    context: Context, entities: Entities, runs: list[RunFit], settings: Glm
+) -> Activation:
+    grid = runs[0].signals.grid
+    result = Activation(entities, grid, {}, {})
+    overlays: dict[str, dict[str, np.ndarray]] = {}
+    counts = []
+    for name in dict.fromkeys(name for run in runs for name in run.by_name):
+        fits = [fit for run in runs if (fit := run.by_name.get(name)) and fit.noise]
+        if not fits:
+            continue
+        with context.progress(f"{entities}: finding {name} clusters", 1) as advance:
+            smallest = _minimum_size(context, fits, grid, settings)
+            advance()
+        for condition, flat in combine_runs([(fit.design, fit.change) for fit in fits]).items():
+            change = flat.map(lambda x: x.astype(np.float32).reshape(grid.shape, order="F"))
+            z = change.z()
+            signs = clusters.significant_clusters(z, settings.cluster_z, smallest)
+            result.change[name, condition], result.clusters[name, condition] = change, signs
+            kept = z * (signs != 0) + 0.0
+            overlays.setdefault(condition, {})[name.upper()] = kept
+            for statistic, data, meaning, units in (
+                ("effect", change.value, "Signal change at the plateau", "%"),
+                ("variance", change.variance, "Sampling variance of the signal change", "%^2"),
+                ("z", z, "z of the signal change", "z"),
+                ("clusterz", kept, f"z in clusters of at least {smallest} voxels, else 0", "z"),
+            ):
+                path = map_name(entities, condition, statistic, name)
+                context.save_image(
+                    path, data, grid.affine, f"{meaning}.", units, Condition=condition
+                )
+            missing = int((np.isnan(change.value) & runs[0].signals.brain).sum())
+            counts.append(
+                (condition, name, (signs > 0).sum(), (signs < 0).sum(), smallest, missing)
+            )
+    if not counts:
+        raise NotApplicable
+    _report(context, result, runs[0], overlays, counts, settings)
+    return result
+
+
+def _minimum_size(context: Context, fits: list[SignalFit], grid: Grid, settings: Glm) -> int:
+    each = math.ceil(clusters.N_DIRECTIONS / len(fits))
+    pattern = np.concatenate([np.load(fit.noise.path, "r")[:each] for fit in fits if fit.noise])
+    threads = context.threads(50 * pattern.shape[1])
+    sizes = clusters.null_cluster_sizes(pattern, grid.shape, settings.cluster_z, threads)
+    return clusters.minimum_cluster_size(sizes, settings.cluster_p)
+
+
+def _in_words(response: str | ResponseShape) -> str:
+    if isinstance(response, str):
+        return f"the `{response}` response model"
+    values = ", ".join(f"{name.replace('_', ' ')} {value:.3g}" for name, value in response)
+    return f"a difference of gamma densities as response model ({values})"
+
+
+def _report(
+    context: Context,
+    result: Activation,
+    run: RunFit,
+    overlays: dict[str, dict[str, np.ndarray]],
+    counts: list[tuple],
+    settings: Glm,
+) -> None:
+    background = next(iter(run.by_name.values())).signal.backdrop
+    for condition, maps in list(overlays.items())[:_MAX_PICTURES]:
+        name = f"{result.entities}_contrast-{label_for(condition)}_desc-activation"
+        caption = f"{result.entities}, {condition}: z in the corrected clusters."
+        picture = partial(activation_picture, name, background, maps, result.grid.affine, caption)
+        context.show(sections.ACTIVATION, picture)
+    columns = ["Condition", "Signal", "Positive", "Negative", "Smallest cluster", "Not computed"]
+    caption = (
+        f"{result.entities}: voxels in clusters, and brain voxels with no signal in some volume."
+    )
+    context.show(sections.ACTIVATION, table(pd.DataFrame(counts, columns=columns), caption))
+    own = f" (for VASO, {_in_words(settings.vaso_response)})" if settings.vaso_response else ""
+    context.describe(
+        "Unsmoothed data were fitted with a general linear model (nilearn; Abraham et al. 2014) "
+        f"with {_in_words(settings.response)}{own}, scaled to its plateau, and terms for drift"
+        f"{' and motion' if settings.motion_regressors else ''}. Standard errors allow for AR(3) "
+        "noise, estimated without the bias of residuals (Worsley et al. 2002), and runs were "
+        f"combined as fixed effects. Clusters were formed at |z| > {settings.cluster_z:g} and kept "
+        f"at p < {settings.cluster_p:g}, corrected over both signs by a rotation test.",
+        references.ABRAHAM_2014,
+        references.WORSLEY_2002,
+    )

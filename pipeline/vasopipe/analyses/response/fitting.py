@@ -1,0 +1,173 @@
+"""Nodes that read a run's events, and fit the GLM to every voxel of its signals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vasopipe.analyses.preprocess.signals import BOLD, VASO, Signal, Signals
+from vasopipe.analyses.response.gas import model_gas
+from vasopipe.analyses.response.settings import Glm
+from vasopipe.engine.context import Context
+from vasopipe.errors import about
+from vasopipe.parallel import ordered_map
+from vasopipe.report import sections
+from vasopipe.steps.clusters import noise_pattern, slow_directions
+from vasopipe.steps.design import Design, Trials, make_design
+from vasopipe.steps.division import interpolation_error
+from vasopipe.steps.estimate import Estimate
+from vasopipe.steps.glm import Glm as Model
+from vasopipe.steps.physiology.hypercapnia import GasResponse
+from vasopipe.steps.response import HYPERCAPNIA, RESPONSE_MODELS, ResponseModel
+from vasopipe.study.discovery import EventFiles
+from vasopipe.study.events import Events, fit_to_run, read_events
+from vasopipe.study.files import FileRef
+from vasopipe.study.images import open_series
+from vasopipe.study.physio import PhysioFile
+from vasopipe.study.run import Run
+
+_SAMPLES_AT_ONCE = 2**21
+_MIN_VOXELS_AT_ONCE = 1024
+_BYTES_A_SAMPLE = 64
+
+
+@dataclass(frozen=True)
+class Leak:
+    """The BOLD response left in a ratio: (time, condition) `courses` × (condition, voxel) sizes."""
+
+    courses: np.ndarray
+    sizes: np.ndarray
+
+    def factor(self, voxels: np.ndarray, time: int | slice = np.s_[:]) -> np.ndarray:
+        """What to divide these voxels by."""
+        return 1 + self.courses[time] @ self.sizes[:, voxels]
+
+
+@dataclass(frozen=True)
+class SignalFit:
+    """One signal's fit, with voxels in Fortran order and NaN for those that cannot be fitted.
+
+    `change` is (condition, voxel) in percent of `baseline`. `noise` is a NumPy file with the
+    residuals' pattern, for a mapped signal with conditions.
+    """
+
+    signal: Signal
+    design: Design
+    change: Estimate
+    baseline: np.ndarray
+    noise: FileRef | None
+    leak: Leak | None = None
+
+
+@dataclass(frozen=True)
+class RunFit:
+    """The fits of a run's signals, by name."""
+
+    signals: Signals
+    trials: Trials
+    by_name: dict[str, SignalFit]
+
+    def volume(self, values: np.ndarray) -> np.ndarray:
+        """(voxel,) values as an (x, y, z) image."""
+        return values.reshape(self.signals.grid.shape, order="F")
+
+
+def response_model(settings: Glm, signal: str) -> ResponseModel:
+    """The model for a signal. VASO's own, if it has one, holds for all its echoes."""
+    chosen = (settings.vaso_response if signal.startswith(VASO) else None) or settings.response
+    return RESPONSE_MODELS[chosen] if isinstance(chosen, str) else ResponseModel(**dict(chosen))
+
+
+def load_events(
+    context: Context, run: Run, files: EventFiles, baseline_conditions: tuple[str, ...]
+) -> Events:
+    listed = read_events(files, run)
+    events = fit_to_run(listed, run, baseline_conditions)
+    context.warn(*events.warnings)
+    if listed.source:
+        context.show(sections.INPUT, f"Events of {run.entities}: {events.summary(listed)}.")
+    return events
+
+
+def fit_run(
+    context: Context,
+    signals: Signals,
+    events: Events,
+    settings: Glm,
+    physio: tuple[PhysioFile, ...] = (),
+    co2_column: str | None = None,
+) -> RunFit:
+    trials = events.by_condition()
+
+    def design_of(signal: Signal, gas: GasResponse | None = None) -> Design:
+        with about(events.source or str(signals.entities)):
+            design = make_design(
+                signal.times,
+                trials,
+                response_model(settings, signal.name),
+                high_pass_period=settings.high_pass_period,
+                confounds=signal.motion if settings.motion_regressors else None,
+                regressors={HYPERCAPNIA: gas.predict(signal.times)} if gas else None,
+            )
+        return design.with_shape(gas.departures(signal.times)) if gas else design
+
+    lead, gas = signals.by_name.get(BOLD) or next(iter(signals.by_name.values())), None
+    if HYPERCAPNIA in trials and HYPERCAPNIA in (usual := design_of(lead)).conditions:
+        blocks = trials[HYPERCAPNIA]
+        gas = model_gas(context, signals.entities, lead, usual, blocks, physio, co2_column)
+    fits: dict[str, SignalFit] = {}
+    for signal in sorted(signals.by_name.values(), key=lambda signal: bool(signal.divisor)):
+        name, design = signal.name, design_of(signal, gas)
+        for condition in sorted(trials.keys() - set(design.conditions)):
+            context.warn(
+                f"{signals.entities}: the response to {condition} lies outside the usable volumes."
+            )
+        leak = _leak(signal, fits[signal.divisor], trials, settings) if signal.divisor else None
+        fits[name] = _fit(context, f"{signals.entities}: fitting {name}", signal, design, leak)
+    return RunFit(signals, trials, {name: fits[name] for name in signals.by_name})
+
+
+def _leak(ratio: Signal, divisor: SignalFit, trials: Trials, settings: Glm) -> Leak | None:
+    names = divisor.design.conditions
+    own = [index for index, name in enumerate(names) if name != HYPERCAPNIA]
+    if not own:
+        return None
+    model = response_model(settings, divisor.signal.name)
+    exact = np.column_stack([model.predict(ratio.times, trials[names[index]]) for index in own])
+    sampled = divisor.design.matrix[:, own]
+    missed = interpolation_error(sampled, divisor.signal.times, exact, ratio.times)
+    return Leak(missed, np.nan_to_num(divisor.change.value[own] / 100))
+
+
+def _fit(
+    context: Context, title: str, signal: Signal, design: Design, leak: Leak | None
+) -> SignalFit:
+    series, model = open_series(signal.file.path), Model(design)
+    mask = signal.mask.ravel(order="F")
+    value, variance = np.full((2, len(design.conditions), mask.size), np.nan, np.float32)
+    baseline = np.full(mask.size, np.nan, np.float32)
+    with_noise = signal.mapped and bool(design.conditions)
+    directions = slow_directions(design) if with_noise else np.empty((0, design.times.size))
+    pattern = np.zeros((len(directions), mask.size), np.float16)
+    width = max(_SAMPLES_AT_ONCE // design.times.size, _MIN_VOXELS_AT_ONCE)
+
+    def fit_part(start: int) -> None:
+        stop = min(start + width, mask.size)
+        if (inside := np.flatnonzero(mask[start:stop])).size:
+            values, at = series.voxels(start, stop)[:, inside], start + inside
+            fit = model.fit(values / leak.factor(at) if leak else values)
+            change = fit.percent()
+            value[:, at], variance[:, at] = change.value, change.variance
+            baseline[at] = np.where(fit.baseline.value > 0, fit.baseline.value, np.nan)
+            pattern[:, at] = noise_pattern(directions, fit.residuals)
+
+    starts = range(0, mask.size, width)
+    threads = context.threads(_BYTES_A_SAMPLE * width * design.times.size)
+    with context.progress(title, len(starts)) as advance:
+        for _ in ordered_map(fit_part, starts, threads):
+            advance()
+    noise = None
+    if with_noise:
+        np.save(path := context.folder / f"{signal.name}-noise.npy", pattern)
+        noise = FileRef.to(path)
+    dof = np.broadcast_to(model.dof[:-1].astype(np.float32), value.shape)
+    return SignalFit(signal, design, Estimate(value, variance, dof), baseline, noise, leak)

@@ -1,0 +1,1 @@
+"""Arterial and venous CBV."""

@@ -1,0 +1,36 @@
+"""Splitting the CBV change of each multi-echo task."""
+
+from vasopipe.analyses.response.workflow import modelled, planned_tasks
+from vasopipe.analyses.scope import Inventory, Planned, Scope
+from vasopipe.analyses.split.nodes import split_inputs, split_task
+from vasopipe.analyses.split.settings import Settings
+from vasopipe.errors import InputError
+from vasopipe.study.kinds import Kind
+
+
+def plan(inventory: Inventory[Settings]) -> list[Planned]:
+    tasks, lack = inventory.tasks(Kind.VASO), ""
+    on = [t for t in modelled(inventory, Kind.VASO) if any(files.multi_echo for files in tasks[t])]
+    try:
+        for task in on:
+            runs = [inventory.acquisition(files) for files in tasks[task]]
+            split_inputs(runs, inventory.config.tissue, inventory.config.split)
+    except InputError as error:
+        lack = str(error)
+    need = "VASO runs with events and several echoes, such as 12, 32 and 52 ms"
+    return [Planned("arterial and venous CBV", on, need, lack=lack)]
+
+
+def wire(scope: Scope[Settings]) -> None:
+    for task in planned_tasks(scope, *plan(scope)):
+        scope.graph.add(
+            split_task,
+            task.entities,
+            entities=task.entities,
+            settings=scope.config.split,
+            tissue=scope.config.tissue,
+            runs=task.fits,
+            examined=task.examined,
+            regions=task.regions.or_none(),
+            gm_fraction=task.gm_fraction,
+        )

@@ -1,0 +1,75 @@
+"""The options that several commands share."""
+
+import argparse
+from pathlib import Path
+
+
+def positive_integer(text: str) -> int:
+    """An argparse type."""
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)
+
+
+def positive_number(text: str) -> float:
+    """An argparse type."""
+    try:
+        if 0 < float(text) < float("inf"):
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
+
+
+def add_participant_label(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--participant-label",
+        "--participant_label",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="LABEL",
+        help="the subjects to take (default: all)",
+    )
+
+
+def add_session_label(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--session-label",
+        "--session_label",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="LABEL",
+        help="the sessions to take (default: all); the results of others are left alone",
+    )
+
+
+def add_config(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--config", type=Path, metavar="F", help="settings (default: BIDS/code/vasopipe.yaml)"
+    )
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    parser.add_argument(
+        "--mem-gb", "--mem", type=positive_number, metavar="G", help="memory to stay within"
+    )
+    parser.add_argument(
+        "--mem-mb", "--mem_mb", type=_megabytes, dest="mem_gb", metavar="M", help="the same in MB"
+    )
+    parser.add_argument(
+        "-v", "--verbose", action="count", default=0, help="list the files of the results"
+    )
+    parser.add_argument(
+        "-w",
+        "--work-dir",
+        type=Path,
+        metavar="DIR",
+        help="the folder for working files (default: OUT/.vasopipe/work)",
+    )
+
+
+def _megabytes(text: str) -> float:
+    return positive_number(text) / 1024

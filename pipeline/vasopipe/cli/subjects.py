@@ -1,0 +1,79 @@
+"""Analysing subjects, each in a process of its own."""
+
+import argparse
+import multiprocessing
+import os
+import sys
+import threading
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from vasopipe.cli.console import progress, say, warn
+from vasopipe.errors import InputError, describe
+from vasopipe.study.log import Log
+
+if TYPE_CHECKING:
+    from vasopipe.workflows.subject import SubjectJob
+
+
+def list_results(args: argparse.Namespace, owner: str) -> None:
+    from vasopipe.study.derivatives import published
+
+    for name in published(args.output, owner) if args.verbose else ():
+        say(f"result: {name}")
+
+
+def run_subjects(
+    jobs: Sequence["SubjectJob"], args: argparse.Namespace, reword: Callable[[str], str] = str
+) -> int:
+    """Run each job in a process of its own, so that none can take the others down."""
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    statuses = {}
+    for job in jobs:
+        subject = job.subject
+        worker = context.Process(target=_work, args=(job, args, reword))  # type: ignore[attr-defined]
+        worker.start()
+        worker.join()
+        statuses[subject] = worker.exitcode if worker.exitcode in (0, 2) else 1
+        if worker.exitcode < 0:
+            message = (
+                f"error: sub-{subject}: its process was killed by signal {-worker.exitcode}, "
+                "perhaps for want of memory. Repeat the command, with a lower --mem-gb or --nprocs."
+            )
+            say(message)
+            Log(args.output, f"sub-{subject}").write(message)
+    failed = [f"sub-{subject}" for subject, status in statuses.items() if status]
+    if failed and len(jobs) > 1:
+        say(f"{len(failed)} of {len(jobs)} subjects had errors: {', '.join(failed)}.")
+    return min((status for status in statuses.values() if status), default=0)
+
+
+def _work(job: "SubjectJob", args: argparse.Namespace, reword: Callable[[str], str]) -> None:
+    from vasopipe.engine.context import Resources
+
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    try:
+        resources = Resources(args.nprocs, args.mem_gb, progress)
+        result = replace(job, work_dir=args.work_dir, resources=resources).run()
+    except KeyboardInterrupt:
+        sys.exit(1)
+    except Exception as error:
+        say(traceback.format_exc() if args.debug else f"error: {describe(error)}")
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    list_results(args, f"sub-{job.subject}")
+    warn(map(reword, result.warnings))
+    for message in result.tracebacks if args.debug else ():
+        say(message)
+    for message in result.errors:
+        say(f"error: {reword(message)}")
+    print(result.report, flush=True)
+    sys.exit(result.status)
+
+
+def _end_with_parent() -> None:
+    """A killed command must not leave a worker that goes on writing."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

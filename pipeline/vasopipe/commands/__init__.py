@@ -1,0 +1,1 @@
+"""The step commands, from files to files, for the command line and the Nipype interfaces."""

@@ -1,0 +1,162 @@
+"""T1 maps, tissue fractions and a rim from inversion-recovery images."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vasopipe.commands.base import GENERATED_BY, Common
+from vasopipe.errors import InputError, about
+from vasopipe.models.tissue import TissueParameters, tissue_parameters
+from vasopipe.parallel import ordered_map
+from vasopipe.steps.anatomy import (
+    InversionProtocol,
+    T1Fit,
+    align_inversion_images,
+    automatic_rim,
+    fit_t1,
+    fractions_from_fit,
+)
+from vasopipe.steps.motion import resample
+from vasopipe.study.files import make_output_folder, protect_inputs, sidecar_path, write_json
+from vasopipe.study.images import Series, load_mask, same_grid, save_volume
+from vasopipe.study.inversions import GivenTimes, open_inversions
+from vasopipe.study.loose import image_file
+
+
+class _Output(NamedTuple):
+    name: str
+    data: np.ndarray
+    affine: np.ndarray
+    description: str
+    units: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Common):
+    images: Sequence[Path]
+    output: Path
+    ti: Sequence[float] | None = None
+    tr: Sequence[float] | None = None
+    efficiency: float | None = None
+    mask: Path | None = None
+    field: float | None = None
+    align: bool | None = None
+
+
+def run(args: Options) -> dict[str, Path]:
+
+    tissue = None if args.field is None else tissue_parameters(args.field)
+    found = open_inversions(
+        [image_file(path) for path in args.images],
+        GivenTimes("--ti", args.ti),
+        GivenTimes("--tr", args.tr),
+    )
+    first, warnings = found.series[0], list(found.warnings)
+    protocol = InversionProtocol.of(found.inversion_times, found.repetition_times)
+    mask = _read_mask(args.mask, first, args) if args.mask else None
+    images, affine = found.images(), first.affine
+    make_output_folder(args.output)
+
+    single_slice = 1 in first.shape
+    aligning = not single_slice if args.align is None else args.align
+    if single_slice and args.align is None:
+        args.say(
+            "A single slice is fitted as it lies; --align corrects the motion within its plane."
+        )
+    with about(args.images[0]):
+        if aligning:
+            aligned = align_inversion_images(images, affine, protocol, threads=args.nprocs)
+            images, protocol = aligned.images, aligned.protocol
+            warnings += aligned.warnings
+        fit = fit_t1(images, protocol, efficiency=args.efficiency, mask=mask, threads=args.nprocs)
+    warnings += fit.warnings
+    args.warn(warnings)
+
+    provenance = {
+        "Sources": [*args.images, *([args.mask] if args.mask else [])],
+        "InversionTime": fit.protocol.inversion_times,
+        "RepetitionTimePreparation": fit.protocol.repetition_times,
+        "Repeats": fit.protocol.repeats,
+        "InversionEfficiency": "fitted" if args.efficiency is None else args.efficiency,
+        "Aligned": aligning,
+        "Warnings": warnings,
+        **GENERATED_BY,
+    }
+    maps = [
+        _Output("T1map", fit.t1, affine, "T1; NaN without signal or a valid fit.", "s"),
+        _Output("M0map", fit.m0, affine, "Signal at full relaxation.", "arbitrary"),
+        _Output("efficiency", fit.efficiency, affine, "Inversion efficiency; 1 is full.", "1"),
+        _Output("residual", fit.residual, affine, "RMS residual of the fit.", "arbitrary"),
+    ]
+    written = _write(maps, provenance, args)
+    if tissue is not None:
+        written |= _segment(fit, tissue, found.echo_time, affine, provenance, args)
+    return written
+
+
+def _segment(
+    fit: T1Fit,
+    tissue: TissueParameters,
+    echo_time: float | None,
+    affine: np.ndarray,
+    provenance: dict[str, Any],
+    args: Options,
+) -> dict[str, Path]:
+    """Write the fractions, then the rim, so that a failed rim leaves its evidence behind."""
+
+    with about(args.images[0]):
+        fractions = fractions_from_fit(fit, tissue, echo_time=echo_time)
+    args.warn(fractions.warnings)
+    provenance = {
+        **provenance,
+        "MagneticFieldStrength": args.field,
+        "PureTissueT1": dict(zip(("WM", "GM", "CSF"), fractions.pure_t1, strict=True)),
+        "Warnings": [*provenance["Warnings"], *fractions.warnings],
+    }
+    volumes = {"GM": fractions.gm, "WM": fractions.wm, "CSF": fractions.csf}
+    outputs = [
+        _Output(f"fraction_{name.lower()}", data, affine, f"Volume fraction of {name}.", "1")
+        for name, data in volumes.items()
+    ]
+    written = _write(outputs, provenance, args)
+
+    rim = automatic_rim(fractions, affine)
+    args.warn(rim.warnings)
+    provenance["Warnings"] += rim.warnings
+    backdrop = resample(
+        fit.t1, affine, np.eye(4), target_affine=rim.affine, target_shape=rim.labels.shape
+    )
+    outputs = [
+        _Output("rim", rim.labels, rim.affine, "Automatic: 1 CSF side, 2 WM side, 3 GM.", "label"),
+        _Output("rim_T1map", backdrop, rim.affine, "T1 on the rim's grid, to edit it by.", "s"),
+    ]
+    return written | _write(outputs, provenance, args)
+
+
+def _write(outputs: list[_Output], provenance: dict[str, Any], args: Options) -> dict[str, Path]:
+
+    paths = {output.name: args.output / f"{output.name}.nii.gz" for output in outputs}
+    protect_inputs(provenance["Sources"], paths.values())
+
+    def write(output: _Output) -> str:
+        path = save_volume(paths[output.name], output.data, output.affine)
+        about_it = {"Description": output.description, "Units": output.units}
+        write_json(sidecar_path(path), {**about_it, **provenance})
+        return path.name
+
+    args.say(f"Wrote {', '.join(ordered_map(write, outputs, args.nprocs))} in {args.output}")
+    return paths
+
+
+def _read_mask(path: Path, images: Series, args: Options) -> np.ndarray:
+
+    mask = load_mask(path)
+    args.warn(mask.warnings)
+    if not same_grid(mask, images):
+        raise InputError(
+            f"{path}: its grid differs from that of {images.path}. Resample the mask to it."
+        )
+    return mask.data

@@ -1,0 +1,1 @@
+"""Running nodes under Nipype, caching them and publishing their results. It knows no analysis."""

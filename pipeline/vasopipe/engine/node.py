@@ -1,0 +1,203 @@
+"""The Nipype interface that runs any node function, and what passes between nodes.
+
+A node function is `function(context, **arguments)`. Its value is kept on disk, and Nipype passes
+on only the value's digest: a node runs again when what it is given differs, and not otherwise.
+A failure travels as a value too, so that one bad run does not stop the others.
+"""
+
+import hashlib
+import json
+import os
+import pickle
+import traceback
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from vasopipe.digest import code_version
+from vasopipe.engine.context import Context, Record, Resources
+from vasopipe.errors import InputError, NotApplicable, describe, is_disk_full
+from vasopipe.progress import no_progress
+from vasopipe.study.files import fingerprint, write_json
+
+os.environ["NIPYPE_NO_ET"] = "1"  # no version check: the program never uses the network
+
+from nipype.interfaces.base import DynamicTraitedSpec, SimpleInterface, TraitedSpec, traits
+from nipype.interfaces.io import add_traits
+from nipype.pipeline import engine
+
+_VALUE, _RECORD, _MADE = "value.pickle", "record.pickle", "_made.json"
+
+
+@dataclass(frozen=True)
+class Port:
+    """The value of a node. If that has none, an optional port gives None."""
+
+    node: str
+    optional: bool = False
+
+    def or_none(self) -> "Port":
+        return Port(self.node, optional=True)
+
+
+class Gather(tuple[Port, ...]):
+    """The values of several nodes as a list, less those that have none."""
+
+
+class Endings(Gather):
+    """How several nodes ended: a `Value` or a `NoValue` by name."""
+
+
+@dataclass(frozen=True)
+class Value:
+    """Where a node's value is kept."""
+
+    path: Path
+    digest: str
+
+    def load(self) -> Any:
+        with self.path.open("rb") as file:
+            return pickle.load(file)
+
+
+@dataclass(frozen=True)
+class NoValue:
+    """Why a node has no value, if the cause is its own, and the exit status that calls for."""
+
+    message: str = ""
+    status: int = 0
+    trace: str = ""
+    fatal: bool = False
+
+
+@dataclass(frozen=True, repr=False)
+class Call:
+    """A node function and its arguments. Nipype hashes the `repr`, so arguments need a full one."""
+
+    function: Callable[..., Any]
+    arguments: Mapping[str, Any]
+
+    def ports(self) -> list[Port]:
+        groups = (a if isinstance(a, Gather) else [a] for a in self.arguments.values())
+        return [port for group in groups for port in group if isinstance(port, Port)]
+
+    def __repr__(self) -> str:
+        name = f"{self.function.__module__}.{self.function.__qualname__}"
+        return f"{name}({dict(self.arguments)!r}) of {code_version()}"
+
+
+@dataclass(frozen=True)
+class _Unsaved:
+    """Nipype copies and pickles its nodes; a progress callback need allow neither."""
+
+    resources: Resources
+
+    def __deepcopy__(self, memo: dict) -> "_Unsaved":
+        return self
+
+    def __reduce__(self) -> tuple:
+        return _Unsaved, (replace(self.resources, progress=no_progress),)
+
+
+class _Inputs(DynamicTraitedSpec):
+    call = traits.Any()
+
+
+class _Outputs(TraitedSpec):
+    result = traits.Any()
+
+
+class Step(SimpleInterface):
+    """Runs a `Call`. It has one input for each node that the call's ports name."""
+
+    input_spec = _Inputs
+    output_spec = _Outputs
+
+    def __init__(self, call: Call, resources: Resources) -> None:
+        super().__init__()
+        add_traits(self.inputs, [port.node for port in call.ports()])
+        self.inputs.call = call
+        self._resources = _Unsaved(resources)
+
+    def _run_interface(self, runtime: Any) -> Any:
+        try:
+            with one_thread_libraries():
+                result = self._call(Context(Path(runtime.cwd), self._resources.resources))
+        except NotApplicable as reason:
+            result = NoValue(str(reason))
+        except Exception as error:
+            status = 2 if isinstance(error, InputError) else 1
+            result = NoValue(describe(error), status, traceback.format_exc(), is_disk_full(error))
+        self._results["result"] = result
+        return runtime
+
+    def _call(self, context: Context) -> Value | NoValue:
+        call: Call = self.inputs.call
+        value = call.function(context, **{k: self._resolve(v) for k, v in call.arguments.items()})
+        path = context.folder / _VALUE
+        with path.open("wb") as file:
+            pickler = pickle.Pickler(file, protocol=5)
+            pickler.fast = True  # no memo, so that equal values give equal bytes
+            pickler.dump(value)
+        with path.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+        (context.folder / _RECORD).write_bytes(pickle.dumps(context.record))
+        made = {p.name: fingerprint(p) for p in context.folder.iterdir() if _is_ours(p)}
+        write_json(context.folder / _MADE, {code_version(): made})
+        return Value(path, digest)
+
+    def _resolve(self, argument: Any) -> Any:
+        if isinstance(argument, Endings):
+            return {port.node: getattr(self.inputs, port.node) for port in argument}
+        if isinstance(argument, Gather):
+            results = [getattr(self.inputs, port.node) for port in argument]
+            if values := [result.load() for result in results if isinstance(result, Value)]:
+                return values
+            raise NotApplicable
+        if not isinstance(argument, Port):
+            return argument
+        if isinstance(result := getattr(self.inputs, argument.node), Value):
+            return result.load()
+        if not argument.optional:
+            raise NotApplicable
+        return None
+
+
+class StepNode(engine.Node):
+    """Nipype's cache, but only for an untouched folder in which this code ran to its end."""
+
+    def __init__(self, step: Step, name: str, always: bool = False) -> None:
+        super().__init__(step, name, overwrite=always or None)
+        # Set here, since the settings of a workflow are lost when it is nested in another.
+        self.config = {"execution": {"remove_unnecessary_outputs": "false"}}
+
+    def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
+        folder = Path(self.output_dir())
+        try:
+            made = json.loads((folder / _MADE).read_bytes())[code_version()]
+            intact = all(list(fingerprint(folder / name)) == was for name, was in made.items())
+        except (OSError, ValueError, KeyError):
+            intact = False
+        return super().is_cached(rm_outdated) if intact else (False, False)
+
+
+def load_record(value: Value) -> Record:
+    """What the node that made `value` has for the user."""
+    return pickle.loads(value.path.with_name(_RECORD).read_bytes())
+
+
+_thread_pools = cache(ThreadpoolController)
+
+
+def one_thread_libraries() -> AbstractContextManager:
+    """Threads are ours to start: hold BLAS and OpenMP to one."""
+    return _thread_pools().limit(limits=1)
+
+
+def _is_ours(path: Path) -> bool:
+    return path.is_file() and not path.name.startswith("_")

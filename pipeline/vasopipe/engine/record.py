@@ -1,0 +1,70 @@
+"""How an analysis ended, and the log and the receipt that it leaves beside its results."""
+
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from vasopipe.errors import describe
+from vasopipe.progress import Progress
+from vasopipe.study.derivatives import STATE, Product, publish, published
+from vasopipe.study.freshness import write_receipt
+from vasopipe.study.locks import locked
+from vasopipe.study.log import Log
+
+
+@dataclass(frozen=True)
+class SubjectResult:
+    """How a subject's analysis ended. `status` is 0 if done, 1 if part failed, 2 for bad input."""
+
+    status: int
+    report: Path
+    errors: tuple[str, ...]
+    warnings: tuple[str, ...]
+    tracebacks: tuple[str, ...] = ()
+
+
+class Ledger:
+    """The log and the receipt of `owner`. If all is found done, the log is left alone.
+
+    `inputs` is the digest by which a scheduler will tell that the results are up to date.
+    """
+
+    def __init__(self, out_dir: Path, owner: str, inputs: str = "") -> None:
+        self.out_dir, self.owner, self.inputs = out_dir.absolute(), owner, inputs
+        self.log = Log(out_dir, owner)
+
+    def logged(
+        self, progress: Progress, description: str, total: int
+    ) -> AbstractContextManager[Callable[[], None]]:
+        self.log.write(description)
+        return progress(description, total)
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """Leave word of a failure, which stands if the process is killed before it publishes."""
+        write_receipt(self.out_dir, self.owner, self.inputs, 1)
+        try:
+            yield
+        except Exception as error:
+            self.log.write(f"error: {describe(error)}\n{traceback.format_exc()}")
+            raise
+
+    def publish(
+        self, products: Sequence[Product], result: SubjectResult, keep: Sequence[str] = ()
+    ) -> None:
+        """Put the results in place, and record how the analysis ended."""
+        with locked(self.out_dir / STATE / "locks" / f"{self.owner}.lock"):
+            before = published(self.out_dir, self.owner)
+            publish(self.out_dir, self.owner, products, keep)
+            changed = published(self.out_dir, self.owner) != before
+            if result.status or changed or self.log.started or not self.log.path.exists():
+                for line in (
+                    *(f"warning: {warning}" for warning in result.warnings),
+                    *(f"error: {error}" for error in result.errors),
+                    *result.tracebacks,
+                    f"Ended with status {result.status}.",
+                ):
+                    self.log.write(line)
+            write_receipt(self.out_dir, self.owner, self.inputs, result.status)

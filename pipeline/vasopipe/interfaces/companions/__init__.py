@@ -1,1 +1,0 @@
-"""Nodes for the contrasts that accompany VASO."""

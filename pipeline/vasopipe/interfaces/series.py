@@ -1,0 +1,52 @@
+"""The interfaces that correct a series."""
+
+from typing import Any
+
+from nipype.interfaces.base import traits
+
+from vasopipe.commands import boco, moco
+from vasopipe.interfaces.base import Inputs, Outputs, StepCommand, file
+
+
+class _MotionInputs(Inputs):
+    series = file("4D NIfTI file of one contrast", mandatory=True)
+    reference = traits.Int(desc="the volume, from 0, whose position the others take")
+    weights = file("mask or weights of the tissue to align, on any grid")
+    uncompressed = traits.Bool(desc="write .nii")
+
+
+class _MotionOutputs(Outputs):
+    corrected = file("the series, NaN outside the slab")
+    motion = file("table of six parameters and framewise displacement")
+    transforms = file("n x 4 x 4 array of world transforms")
+
+
+class MotionCorrection(StepCommand):
+    """`vasopipe moco`: rigid motion correction of one series."""
+
+    command, input_spec, output_spec = moco, _MotionInputs, _MotionOutputs
+
+
+class _BoldInputs(Inputs):
+    interleaved = file("both contrasts in turn", xor=["nulled", "not_nulled"])
+    nulled = file("the blood-nulled volumes", requires=["not_nulled"])
+    not_nulled = file("the not-nulled (BOLD) volumes", requires=["nulled"])
+    first = traits.Enum("nulled", "not-nulled", desc="the first volume")
+    pair_duration = traits.Float(desc="seconds from one nulled volume to the next")
+    not_nulled_delay = traits.Float(desc="seconds from a nulled volume to the next not-nulled one")
+    config = file("settings for timing and volumes")
+    uncompressed = traits.Bool(desc="write .nii")
+
+
+class _BoldOutputs(Outputs):
+    corrected = file("nulled divided by not-nulled, one volume a pair")
+
+
+class BoldCorrection(StepCommand):
+    """`vasopipe boco`: dynamic division. Timing that is not given is read from the sidecars."""
+
+    command, input_spec, output_spec = boco, _BoldInputs, _BoldOutputs
+
+    def _options(self) -> dict[str, Any]:
+        series = ("interleaved", "nulled", "not_nulled")
+        return {k: [value] if k in series else value for k, value in super()._options().items()}

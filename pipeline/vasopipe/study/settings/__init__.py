@@ -1,1 +1,0 @@
-"""The sections of the config that belong to single analyses."""

@@ -1,0 +1,28 @@
+"""The physiology of the simulator's studies, as `vasopipe validate` checks it."""
+
+import pytest
+
+from vasopipe.analyses.cases import example
+from vasopipe.workflows.recovery import Case, Expectation, physiology, run_cases
+
+
+def with_davis_truth(analysed):
+    rows = analysed.reported()
+    return rows.assign(voxel=rows.quantity.map({"m_pct": 8, "dcmro2_pct": 20}))
+
+
+ASL = Case(
+    "Calibration with ASL",
+    "",
+    example("asl", grid={"shape": [48, 48, 2]}, motion={"translation": 0, "rotation": 0}),
+    (Expectation("M", "m_pct", 0.8), Expectation("ΔCMRO2", "dcmro2_pct", 4)),
+    measure=with_davis_truth,
+)
+
+
+@pytest.mark.parametrize("case", [*physiology.cases(), ASL], ids=lambda case: case.name)
+def test_recovery(case):
+    checks = run_cases([case])[0].checks
+    missed = checks[checks.verdict != "pass"]
+    known = [["ΔCSF, whole GM", "discrepancy"]] if "1.3 mm" in case.name else []
+    assert missed[["what", "verdict"]].to_numpy().tolist() == known, checks.to_string()

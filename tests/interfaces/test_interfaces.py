@@ -1,0 +1,73 @@
+"""The Nipype interfaces, on phantoms with known answers."""
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from nipype import Node, Workflow
+from traits.api import TraitError
+
+from support import anatomy_phantom as phantom
+from support import raw
+from support.simulated import read_sidecar
+from vasopipe import InputError, interfaces
+
+
+@pytest.fixture(autouse=True)
+def own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_a_chain_of_nodes_gives_the_vaso_response_by_layer(tmp_path):
+    run = raw.Raw(noise=1, transient=False)
+    for name, start in (("nulled", 0), ("bold", 1)):
+        raw.save(tmp_path / f"{name}.nii", run.data[..., start::2], step=3.0)
+    raw.save(tmp_path / "rim.nii", raw.rim())
+    nulled, bold = (
+        Node(interfaces.MotionCorrection(series=f"{x}.nii"), x) for x in ("nulled", "bold")
+    )
+    timing = {"first": "nulled", "pair_duration": 3, "not_nulled_delay": 1.2}
+    boco = Node(interfaces.BoldCorrection(**timing), "boco")
+    layers = Node(interfaces.CorticalLayers(rim="rim.nii", n_layers=2), "layers")
+    profile = Node(interfaces.LayerProfile(), "profile")
+    workflow = Workflow("chain", base_dir=str(tmp_path))
+    workflow.connect(nulled, "corrected", boco, "nulled")
+    workflow.connect(bold, "corrected", boco, "not_nulled")
+    workflow.connect(boco, "corrected", profile, "image")
+    workflow.connect(layers, "layers_equivol", profile, "layers")
+    workflow.run()
+
+    courses = pd.read_csv(tmp_path / "chain/profile/profile.tsv", sep="\t")
+    start = read_sidecar(tmp_path / "chain", "boco")["StartTime"]
+    assert set(courses.layer) == {1, 2}
+    for _, course in courses.groupby("layer"):
+        slope, level = np.polyfit(
+            raw.response(start + 3.0 * course.volume.to_numpy()), course.value, 1
+        )
+        assert 100 * slope / level == pytest.approx(raw.VASO_PCT, abs=0.1)
+
+
+def test_t1_gives_maps_and_a_rim_with_their_sidecars(tmp_path):
+    shape = (24, 24, 10)
+    affine = phantom.centred_affine(shape)
+    truth = phantom.partial_volumes(phantom.shell()[0], shape, affine)
+    nib.save(nib.Nifti1Image(phantom.ir_images(truth), affine), "ir.nii")
+    fit = interfaces.FitT1(images="ir.nii", ti=list(phantom.TIS), tr=3, field=7, align=False)
+    outputs = fit.run().outputs
+    gm = nib.load(outputs.fraction_gm).get_fdata()
+    assert np.nanmean(abs(gm - truth[..., 1])) < 0.1
+    assert set(np.unique(nib.load(outputs.rim).dataobj)) >= {1, 2, 3}
+    assert len(outputs.sidecars) == 9
+
+
+def test_bad_inputs_are_refused_and_warnings_are_handed_on(tmp_path):
+    with pytest.raises(TraitError, match="missing"):
+        interfaces.CorticalLayers(rim="missing.nii")
+    raw.save(tmp_path / "rim.nii", raw.rim())
+    with pytest.raises(ValueError, match="requires a value"):
+        interfaces.LayerProfile(image="rim.nii").run()
+    with pytest.raises(InputError, match="single volume"):
+        interfaces.MotionCorrection(series="rim.nii").run()
+    assert (
+        "layers" in interfaces.CorticalLayers(rim="rim.nii", n_layers=60).run().outputs.warnings[0]
+    )
