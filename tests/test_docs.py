@@ -1,22 +1,42 @@
 import re
+import subprocess
+import sys
+from itertools import zip_longest
 from pathlib import Path
 
+import pytest
 import yaml
 
 from vasopipe.config import Config
+from vasopipe.models.tissue import tissue_parameters
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = {path: path.read_text("utf-8") for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
+PAGES = {path: path.read_text("utf-8") for path in (ROOT / "README.md", *ROOT.glob("docs/**/*.md"))}
 
 
-def test_every_config_key_is_documented():
-    text = " ".join(PAGES.values())
-    keys = [
-        (section, key)
-        for section, value in Config().effective().items()
-        for key in (value if isinstance(value, dict) else [section])
-    ]
-    assert [key for key in keys if not re.search(rf"[`. ]{key[1]}[`:]", text)] == []
+def test_the_config_reference_has_the_keys_and_defaults_of_the_schema():
+    documented = {}
+    for keys, default in re.findall(r"^\| (`.*?) \|(.*?)\|", PAGES[ROOT / "docs/config.md"], re.M):
+        first, *more = re.findall(r"`(.*?)`", keys)
+        names = [first, *(first.partition(".")[0] * (key[0] == ".") + key for key in more)]
+        values = [] if "By field" in default else yaml.safe_load(f"[{default.replace('`', '')}]")
+        documented |= zip_longest(names, values)
+    schema = {}
+    for section, value in Config().model_dump(mode="json", exclude={"version", "runs"}).items():
+        keys = {f"{section}.{k}": v for k, v in value.items()} if value else {section: value}
+        schema |= keys
+    by_field = [key for key in schema if key.startswith(("tissue.t1", "tissue.t2"))]
+    for key in (key for key in schema if key.startswith("tissue.") and key not in by_field):
+        schema[key] = getattr(tissue_parameters(7), key.removeprefix("tissue."))
+    assert documented == schema
+
+
+@pytest.mark.long
+def test_the_python_examples_run(tmp_path):
+    blocks = re.findall(r"```python\n(.*?)```", PAGES[ROOT / "docs/python.md"], re.DOTALL)
+    subprocess.run([sys.executable, "-c", "".join(blocks)], cwd=tmp_path, check=True)
+    assert list(tmp_path.glob("kept/profiles/sub-01*_desc-laminar_profile.tsv"))
+    assert len((tmp_path / "work/steps/profile/profile.tsv").read_text().splitlines()) == 4
 
 
 def test_the_example_config_is_valid():

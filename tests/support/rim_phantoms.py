@@ -119,7 +119,7 @@ def borders_only(rim):
     return rim * ndimage.binary_dilation(rim == 3)
 
 
-# The shapes whose errors docs/layers.md lists: shape, size in mm, thickness and tilt.
+# The shapes whose errors docs/validation.md sums up: shape, size in mm, thickness and tilt.
 SHAPES = {
     "sphere, WM inside": (sphere(1.2), 10, 2.5, (0, 0, 0)),
     "sphere, WM outside": (inside_out(sphere(2)), 12, 3, (0, 0, 0)),
