@@ -3,10 +3,12 @@ import pytest
 from scipy import sparse
 
 from vasopipe.analyses.preprocess.motion import Space
+from vasopipe.analyses.preprocess.rim import Rim
+from vasopipe.analyses.regions.layers import make_layers
+from vasopipe.analyses.regions.masks import gm_regions
 from vasopipe.analyses.regions.settings import Layers, Profiles
 from vasopipe.engine.context import Context
 from vasopipe.errors import InputError
-from vasopipe.steps import layers
 from vasopipe.steps.anatomy import TissueFractions
 from vasopipe.steps.anatomy.placement import tissue_signals
 from vasopipe.steps.depth import detection_threshold
@@ -19,8 +21,8 @@ NAME = Entities.of({"sub": "01"})
 
 
 def make_cortex(context, labels, voxel, **settings):
-    rim = layers.Rim(Volume(labels.astype(np.int16), np.diag([voxel] * 3 + [1]), ()), "rim")
-    return layers.make_layers(context, NAME, rim, Layers(**settings))
+    rim = Rim(Volume(labels.astype(np.int16), np.diag([voxel] * 3 + [1]), ()), "rim")
+    return make_layers(context, NAME, rim, Layers(**settings))
 
 
 def flat_rim(thick, shape=(6, 3)):
@@ -53,9 +55,9 @@ def test_cortex_that_thick_slices_cut_obliquely_is_named_or_left_out(tmp_path):
     cortex = make_cortex(Context(tmp_path), np.select([radius < 4, radius < 6.5], [2, 3], 1), 0.3)
     grid = Grid((19, 19, 9), np.diag([0.8, 0.8, 1.8, 1]))
     space, context = Space(NAME, grid, "", np.ones(grid.shape), None), Context(tmp_path)
-    whole = layers.gm_regions(context, cortex, space, Profiles())
+    whole = gm_regions(context, cortex, space, Profiles())
     assert "profiles.perpendicular_only" in context.record.warnings[0]
-    kept = layers.gm_regions(context, cortex, space, Profiles(perpendicular_only=True))
+    kept = gm_regions(context, cortex, space, Profiles(perpendicular_only=True))
     # The belt of a sphere within 15° of its equator holds sin 15° of it.
     ratios = kept.shares.sum(axis=1) / whole.shares.sum(axis=1)
     angles = np.degrees(np.arcsin(ratios))

@@ -9,7 +9,6 @@ from traits.api import TraitError
 
 from support import anatomy_phantom as phantom
 from support import raw
-from support.simulated import read_sidecar
 from vasopipe import InputError, interfaces
 
 
@@ -38,7 +37,7 @@ def test_a_chain_of_nodes_gives_the_vaso_response_by_layer(tmp_path):
     workflow.run()
 
     courses = pd.read_csv(tmp_path / "chain/profile/profile.tsv", sep="\t")
-    start = read_sidecar(tmp_path / "chain", "boco")["StartTime"]
+    start = nib.load(tmp_path / "chain/boco/boco.nii.gz").header["toffset"]
     assert set(courses.layer) == {1, 2}
     for _, course in courses.groupby("layer"):
         slope, level = np.polyfit(
@@ -68,6 +67,7 @@ def test_bad_inputs_are_refused_and_warnings_are_handed_on(tmp_path):
         interfaces.LayerProfile(image="rim.nii").run()
     with pytest.raises(InputError, match="single volume"):
         interfaces.MotionCorrection(series="rim.nii").run()
-    assert (
-        "layers" in interfaces.CorticalLayers(rim="rim.nii", n_layers=60).run().outputs.warnings[0]
-    )
+    broken = raw.rim()
+    broken[0] = 2  # WM touches CSF
+    raw.save(tmp_path / "rim.nii", broken)
+    assert "WM" in " ".join(interfaces.CorticalLayers(rim="rim.nii").run().outputs.warnings)

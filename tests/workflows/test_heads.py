@@ -1,5 +1,7 @@
 """Whole heads from raw to result: a scanner's BOLD run, and simulated VASO on real anatomy."""
 
+import shutil
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -7,8 +9,11 @@ import pytest
 from nilearn.glm.first_level import FirstLevelModel
 from nilearn.masking import compute_epi_mask
 
-from support.simulated import read_image, read_sidecar
-from vasopipe import load_table, run_participant
+from support.simulated import read_image, read_sidecar, read_table
+from vasopipe import Config, load_table, run_participant
+from vasopipe.engine.context import Resources
+from vasopipe.steps.regions import Grid
+from vasopipe.workflows.subject import analyse_subject
 
 pytestmark = pytest.mark.long
 
@@ -18,6 +23,8 @@ def test_a_real_localiser_activates_occipital_cortex_as_in_nilearn(shared_data, 
     result = run_participant(shared_data / "localiser", tmp_path, "02", threads=2)
     assert result.status == 0
     assert not [warning for warning in result.warnings if "VASO run" in warning]
+    assert [warning for warning in result.warnings if "resolve no layers" in warning]
+    assert load_table(tmp_path, "profile").query("roi == 'gm'").value.notna().all()
     series = nib.load(next(tmp_path.glob("sub-02/func/*desc-preproc_bold.nii.gz")))
     known = np.isfinite(series.get_fdata()).all(axis=3)
     series = nib.Nifti1Image(np.nan_to_num(series.get_fdata()), series.affine)
@@ -47,13 +54,51 @@ def test_a_real_localiser_activates_occipital_cortex_as_in_nilearn(shared_data, 
         assert back[z > 0].mean() > 0.8
 
 
-def test_the_profile_of_a_patch_on_a_real_head(write_study, tmp_path):
-    write_study("head_study.py", tmp_path / "bids", "--drawn")
-    result = run_participant(tmp_path / "bids", tmp_path / "out", "01", threads=2)
-    assert result.status == 0
-    assert not [text for text in result.warnings if "brain mask" in text or "not fit" in text]
-    profile = load_table(tmp_path / "out", "profile").query(
+def depth_error(bids, out):
+    """The mean error of equi-distant depth and the share of GM covered, within the first slab."""
+    truth, ours = (
+        nib.load(next(x.glob("**/ses-1/anat/*equidist_depth.nii.gz"))) for x in (bids, out)
+    )
+    inner = np.pad(truth.get_fdata()[6:-6, 6:-6, 6:-6], 6, constant_values=np.nan)
+    voxels = np.argwhere(np.isfinite(inner))
+    found = Grid(ours.shape, ours.affine).nearest(ours.get_fdata(), voxels, truth.affine, np.nan)
+    error = abs(found - inner[tuple(voxels.T)])
+    return np.nanmean(error), np.isfinite(error).mean()
+
+
+def test_two_sessions_get_their_profiles_from_each_source(write_study, tmp_path):
+    bids, out = tmp_path / "bids", tmp_path / "out"
+    write_study("head_study.py", bids, "--anatomy", "surfaces", "--sessions", 2, "--seed", 3)
+    truth, manual = (bids / f"derivatives/{x}/sub-01/ses-1/anat" for x in ("truth", "manual"))
+    manual.mkdir(parents=True)
+
+    def profiles(drawn, source):
+        for path in truth.glob(drawn):
+            shutil.copy(path, manual)
+        how = {"resources": Resources(2, figures=False)}
+        result = analyse_subject(bids, out, "01", Config(anatomy={"source": source}), **how)
+        assert result.status == 0
+        assert not [text for text in result.warnings if "brain mask" in text or "not fit" in text]
+        rows = load_table(out, "profile").query("roi == 'patch' and quantity == 'vaso_pct'")
+        return rows.value.to_numpy().reshape(2, 10)
+
+    automatic = []
+    for source, error, covered in (
+        ("auto", 0.06, 0.9),
+        ("T1w", 0.08, 0.88),
+        ("functional", 0.1, 0.8),
+    ):
+        automatic.append(profiles("*patch*", source))
+        found = depth_error(bids, out)
+        print(source, found)
+        assert found[0] <= error
+        assert found[1] >= covered
+    drawn = profiles("*rim*", "none")
+    print(abs(np.array([*automatic, drawn]) - drawn[0]).max(axis=2))
+    assert drawn[0].argmin() in (5, 6)
+    assert abs(np.array([*automatic, drawn]) - drawn[0]).max() < 0.3
+    pooled = read_table(out, "*desc-sessions_profile").query(
         "roi == 'patch' and quantity == 'vaso_pct'"
     )
-    assert 0.5 < profile.depth[profile.value.idxmin()] < 0.7
-    assert read_image(tmp_path / "out/sub-01", "*desc-brain_mask").mean() < 0.65
+    np.testing.assert_allclose(pooled.value, drawn.mean(axis=0), rtol=1e-4)
+    assert (pooled.n_sessions == 2).all()

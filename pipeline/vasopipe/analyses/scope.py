@@ -97,11 +97,15 @@ class Inventory(Generic[Settings]):
 
 @dataclass(frozen=True, kw_only=True)
 class Scope(Inventory[Settings]):
-    """The same with the graph, the `ports` that earlier analyses returned, and any `warnings`."""
+    """The same with the graph, the `ports` that earlier analyses returned, and any `warnings`.
+
+    `peers` are the scopes of the subject's other sessions.
+    """
 
     graph: Graph
     ports: list[object] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    peers: list["Scope[Any]"] = field(default_factory=list, repr=False, compare=False)
 
     def all(self, kind: type[Ports]) -> list[Ports]:
         return [each for each in self.ports if isinstance(each, kind)]

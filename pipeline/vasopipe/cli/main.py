@@ -22,6 +22,8 @@ COMMANDS = {
     "moco": "correct a series for motion",
     "boco": "divide nulled by not-nulled images at their true times",
     "t1": "fit T1 to inversion-recovery images",
+    "rim": "find the cortex in an anatomical image",
+    "register": "bring an anatomy and its rim to a functional image",
     "layers": "compute cortical depth and layers from a rim",
     "profile": "average an image within layers",
     "simulate": "write a simulated study with known truth",

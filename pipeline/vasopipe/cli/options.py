@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+ANATOMY = "a T1w image, a T1map, the images of an MP2RAGE, or a subject's FreeSurfer folder"
+
 
 def positive_integer(text: str) -> int:
     """An argparse type."""

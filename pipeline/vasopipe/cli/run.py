@@ -32,6 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of trials in AFNI files that give none",
     )
     parser.add_argument("--rim", type=Path, metavar="F", help="1 CSF side, 2 WM side, 3 GM")
+    parser.add_argument(
+        "--anatomy", type=Path, nargs="+", default=[], metavar="F", help=options.ANATOMY
+    )
     parser.add_argument("--roi", help="masks", **several)
     parser.add_argument("--weights", type=Path, metavar="F", help="mask for motion correction")
     parser.add_argument("--subject", metavar="LABEL", help="for the names of the results")
@@ -44,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
     from vasopipe.commands.loose import read_config, reword
     from vasopipe.study.discovery import Session
     from vasopipe.study.files import FileRef, require_file
-    from vasopipe.study.loose import loose_events, loose_rois, loose_runs
+    from vasopipe.study.loose import loose_anatomy, loose_events, loose_rois, loose_runs
     from vasopipe.workflows.subject import SubjectJob
 
     config = read_config(vars(args))
@@ -57,6 +60,7 @@ def run(args: argparse.Namespace) -> int:
         runs,
         {each.entities: files for each, files in zip(runs, events, strict=True)},
         rim=args.rim and FileRef.to(args.rim),
+        structurals=loose_anatomy(args.anatomy, runs[0].entities.only("sub")),
         rois=loose_rois(args.roi),
         weights=args.weights and FileRef.to(args.weights),
     )

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from vasopipe.commands.base import GENERATED_BY, Common
+from vasopipe.commands.base import Common, write_images
 from vasopipe.errors import InputError, about
 from vasopipe.models.tissue import TissueParameters, tissue_parameters
-from vasopipe.parallel import ordered_map
 from vasopipe.steps.anatomy import (
     InversionProtocol,
     T1Fit,
@@ -20,18 +19,10 @@ from vasopipe.steps.anatomy import (
     fractions_from_fit,
 )
 from vasopipe.steps.motion import resample
-from vasopipe.study.files import make_output_folder, protect_inputs, sidecar_path, write_json
-from vasopipe.study.images import Series, load_mask, same_grid, save_volume
+from vasopipe.study.files import make_output_folder
+from vasopipe.study.images import Series, load_mask, same_grid
 from vasopipe.study.inversions import GivenTimes, open_inversions
 from vasopipe.study.loose import image_file
-
-
-class _Output(NamedTuple):
-    name: str
-    data: np.ndarray
-    affine: np.ndarray
-    description: str
-    units: str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,15 +74,14 @@ def run(args: Options) -> dict[str, Path]:
         "InversionEfficiency": "fitted" if args.efficiency is None else args.efficiency,
         "Aligned": aligning,
         "Warnings": warnings,
-        **GENERATED_BY,
     }
-    maps = [
-        _Output("T1map", fit.t1, affine, "T1; NaN without signal or a valid fit.", "s"),
-        _Output("M0map", fit.m0, affine, "Signal at full relaxation.", "arbitrary"),
-        _Output("efficiency", fit.efficiency, affine, "Inversion efficiency; 1 is full.", "1"),
-        _Output("residual", fit.residual, affine, "RMS residual of the fit.", "arbitrary"),
-    ]
-    written = _write(maps, provenance, args)
+    maps = {
+        "T1map": (fit.t1, affine, "T1; NaN without signal or a valid fit.", "s"),
+        "M0map": (fit.m0, affine, "Signal at full relaxation.", "arbitrary"),
+        "efficiency": (fit.efficiency, affine, "Inversion efficiency; 1 is full.", "1"),
+        "residual": (fit.residual, affine, "RMS residual of the fit.", "arbitrary"),
+    }
+    written = write_images(maps, provenance, args.output, args)
     if tissue is not None:
         written |= _segment(fit, tissue, found.echo_time, affine, provenance, args)
     return written
@@ -117,11 +107,11 @@ def _segment(
         "Warnings": [*provenance["Warnings"], *fractions.warnings],
     }
     volumes = {"GM": fractions.gm, "WM": fractions.wm, "CSF": fractions.csf}
-    outputs = [
-        _Output(f"fraction_{name.lower()}", data, affine, f"Volume fraction of {name}.", "1")
+    outputs = {
+        f"fraction_{name.lower()}": (data, affine, f"Volume fraction of {name}.", "1")
         for name, data in volumes.items()
-    ]
-    written = _write(outputs, provenance, args)
+    }
+    written = write_images(outputs, provenance, args.output, args)
 
     rim = automatic_rim(fractions, affine)
     args.warn(rim.warnings)
@@ -129,26 +119,11 @@ def _segment(
     backdrop = resample(
         fit.t1, affine, np.eye(4), target_affine=rim.affine, target_shape=rim.labels.shape
     )
-    outputs = [
-        _Output("rim", rim.labels, rim.affine, "Automatic: 1 CSF side, 2 WM side, 3 GM.", "label"),
-        _Output("rim_T1map", backdrop, rim.affine, "T1 on the rim's grid, to edit it by.", "s"),
-    ]
-    return written | _write(outputs, provenance, args)
-
-
-def _write(outputs: list[_Output], provenance: dict[str, Any], args: Options) -> dict[str, Path]:
-
-    paths = {output.name: args.output / f"{output.name}.nii.gz" for output in outputs}
-    protect_inputs(provenance["Sources"], paths.values())
-
-    def write(output: _Output) -> str:
-        path = save_volume(paths[output.name], output.data, output.affine)
-        about_it = {"Description": output.description, "Units": output.units}
-        write_json(sidecar_path(path), {**about_it, **provenance})
-        return path.name
-
-    args.say(f"Wrote {', '.join(ordered_map(write, outputs, args.nprocs))} in {args.output}")
-    return paths
+    outputs = {
+        "rim": (rim.labels, rim.affine, "Automatic: 1 CSF side, 2 WM side, 3 GM.", "label"),
+        "rim_T1map": (backdrop, rim.affine, "T1 on the rim's grid, to edit it by.", "s"),
+    }
+    return written | write_images(outputs, provenance, args.output, args)
 
 
 def _read_mask(path: Path, images: Series, args: Options) -> np.ndarray:

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from vasopipe.engine.node import Call, Endings, NoValue, Value
 from vasopipe.engine.products import collect_products, collect_warnings, trace
 from vasopipe.engine.record import Ledger, SubjectResult
 from vasopipe.errors import AnalysisError, InputError
-from vasopipe.study.derivatives import prepare_output, published
+from vasopipe.study.derivatives import Product, prepare_output, published
 from vasopipe.study.locks import locked
 from vasopipe.study.names import Entities
 
@@ -42,7 +42,7 @@ class Subject:
     """What is known of a subject before any node runs.
 
     `readers` are the nodes on which images depend to be used at all, and the results of `others`,
-    sessions that are not analysed now, are kept.
+    sessions that are not analysed now, are kept. `derive` makes further files of the finished ones.
     """
 
     label: str
@@ -55,6 +55,7 @@ class Subject:
     readers: dict[str, list[Path]] = field(default_factory=dict)
     others: list[Entities] = field(default_factory=list)
     calls: Mapping[str, Call] = field(default_factory=dict)
+    derive: Callable[[list[Product]], list[Product]] | None = None
 
     def __deepcopy__(self, memo: object) -> "Subject":
         return self
@@ -137,6 +138,7 @@ def _publish(
         subject.bids_dir,
         unused,
     )
+    products = [*(subject.derive(products) if subject.derive else ()), *products]
     prepare_output(subject.ledger.out_dir, subject.bids_dir)
     subject.ledger.publish(products, result, keep=[f"/{name}_" for name in subject.others])
     return result

@@ -1,6 +1,20 @@
 """Nipype interfaces to the step commands: files in, files out. See docs/python.md."""
 
-from vasopipe.interfaces.anatomy import CorticalLayers, FitT1, LayerProfile
+from vasopipe.interfaces.anatomy import (
+    CorticalLayers,
+    FindRim,
+    FitT1,
+    LayerProfile,
+    RegisterAnatomy,
+)
 from vasopipe.interfaces.series import BoldCorrection, MotionCorrection
 
-__all__ = ["BoldCorrection", "CorticalLayers", "FitT1", "LayerProfile", "MotionCorrection"]
+__all__ = [
+    "BoldCorrection",
+    "CorticalLayers",
+    "FindRim",
+    "FitT1",
+    "LayerProfile",
+    "MotionCorrection",
+    "RegisterAnatomy",
+]

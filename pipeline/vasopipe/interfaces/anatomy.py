@@ -1,12 +1,13 @@
-"""The interfaces for T1, layers and profiles."""
+"""The interfaces for T1, rims, layers and profiles."""
 
 from nipype.interfaces.base import traits
 
-from vasopipe.commands import layers, profile, t1
+from vasopipe.commands import layers, profile, register, rim, t1
 from vasopipe.interfaces.base import Inputs, Outputs, StepCommand, file
 
 # isort: split
 from nipype.interfaces.base import InputMultiObject
+from nipype.interfaces.base.traits_extension import BasePath
 
 
 class _T1Inputs(Inputs):
@@ -35,6 +36,46 @@ class FitT1(StepCommand):
     """`vasopipe t1`: T1 maps, tissue fractions and a rim from inversion-recovery images."""
 
     command, input_spec, output_spec = t1, _T1Inputs, _T1Outputs
+
+
+class _RimInputs(Inputs):
+    anatomy = InputMultiObject(
+        BasePath(exists=True, resolve=True), mandatory=True, desc="images, or a FreeSurfer folder"
+    )
+    kind = traits.Enum("T1w", "T1map", "labels", "vaso", desc="default: by the files' names")
+
+
+class _RimOutputs(Outputs):
+    rim = file("1 CSF side, 2 WM side, 3 GM")
+    T1map = file("T1 in seconds, from an MP2RAGE with its timing")
+
+
+class FindRim(StepCommand):
+    """`vasopipe rim`: the cortex in an anatomical image."""
+
+    command, input_spec, output_spec = rim, _RimInputs, _RimOutputs
+
+
+class _RegisterInputs(_RimInputs):
+    kind = traits.Enum("T1w", "T1map", "labels", desc="default: by the files' names")
+    functional = file("a 3D functional mean", mandatory=True)
+    contrast = traits.Enum("vaso", "bold", desc="default: try both")
+    start = file("a rough transform from ITK-SNAP")
+    phase_axis = traits.Enum("i", "j", "k", desc="warp only along this axis")
+    rigid = traits.Bool(desc="do not warp")
+
+
+class _RegisterOutputs(Outputs):
+    rim = file("the rim in the functional space")
+    localfit = file("local correlation of the two images")
+    affine = file("the rigid part, as an ITK transform")
+    warp = file("the displacement field, for ANTs")
+
+
+class RegisterAnatomy(StepCommand):
+    """`vasopipe register`: an anatomy and its rim in the space of a functional image."""
+
+    command, input_spec, output_spec = register, _RegisterInputs, _RegisterOutputs
 
 
 class _LayersInputs(Inputs):

@@ -18,6 +18,7 @@ from nipype.interfaces.base import (
     TraitedSpec,
     traits,
 )
+from nipype.interfaces.base.traits_extension import BasePath
 
 _LOG = logging.getLogger("nipype.interface")
 
@@ -52,7 +53,7 @@ class StepCommand(SimpleInterface):
             kind = self.inputs.trait(key)
             if isinstance(kind.trait_type, File):
                 given[key] = Path(value)
-            elif any(isinstance(inner.trait_type, File) for inner in kind.inner_traits):
+            elif any(isinstance(inner.trait_type, BasePath) for inner in kind.inner_traits):
                 given[key] = [Path(each) for each in value]
         given["nprocs"] = given.pop("num_threads")
         return dict(given)

@@ -31,6 +31,12 @@ class Grid:
     def voxel_size(self) -> np.ndarray:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
+    def cropped(self, box: tuple[slice, ...]) -> "Grid":
+        """The grid of `data[box]`."""
+        corner, parts = np.eye(4), [range(n)[part] for n, part in zip(self.shape, box, strict=True)]
+        corner[:3, 3] = [part.start for part in parts]
+        return Grid(tuple(map(len, parts)), self.affine @ corner)
+
     def locate(self, indices: np.ndarray, affine: np.ndarray) -> np.ndarray:
         """Where on this grid (n, 3) voxels of another lie, in fractional voxels."""
         matrix = np.linalg.inv(self.affine) @ affine

@@ -39,6 +39,8 @@ _NOT_BIDS = (
     "*_backdrop.*",
     "*_boldref.*",  # these two serve every task of a session, and BIDS wants one named
     "*_desc-brain_mask.*",
+    "*_xfm.*",
+    "*_localfit.*",
     "*_mean.*",
     "*_tsnr.*",
     "*_statmap.*",

@@ -9,6 +9,7 @@ from vasopipe.errors import InputError
 from vasopipe.study.files import FileRef
 from vasopipe.study.names import Entities, Name, natural_key
 from vasopipe.study.run import INTERLEAVED, NOT_NULLED, NULLED, ImageFile, RunFiles
+from vasopipe.study.structurals import Structural, from_derivatives, from_images, role_of
 
 MANUAL = "derivatives/manual"
 WEIGHTS_LABEL = "moco"
@@ -35,7 +36,10 @@ class EventFiles:
 
 @dataclass(frozen=True)
 class Session:
-    """The input files of one session. `problems` are faults that cost a run or a mask."""
+    """The input files of one session. `problems` are faults that cost a run or a mask.
+
+    `structurals` are those of all the subject's sessions, and `start` a rough transform to them.
+    """
 
     entities: Entities
     runs: tuple[RunFiles, ...]
@@ -47,6 +51,8 @@ class Session:
     t1_map: ImageFile | None = None
     problems: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    structurals: tuple[Structural, ...] = ()
+    start: FileRef | None = None
 
 
 def list_subjects(bids_dir: Path, wanted: Sequence[str] = ()) -> list[str]:
@@ -78,22 +84,36 @@ def find_sessions(bids_dir: Path, subject: str) -> list[Session]:
     root = bids_dir / f"sub-{subject}"
     places = (root, *_folders(root, "ses-"))
     folders = [f for f in places if any((f / datatype).is_dir() for datatype in _RUN_SUFFIXES)]
-    top = _names(bids_dir)
-    sessions = [_find_session(bids_dir, top, folder, len(folders) == 1) for folder in folders]
+    sessions = [_find_session(bids_dir, folder, len(folders) == 1) for folder in folders]
     sessions = [session for session in sessions if session.runs or session.problems]
     if not sessions:
         raise InputError(
             f"{root}: has no runs. Put them in func/, named sub-{subject}_task-NAME_cbv.nii.gz "
             "(or _vaso, or _bold), and ASL runs in perf/."
         )
-    return sessions
+    found = [each for place in places for each in _structurals(bids_dir, place)]
+    found += from_derivatives(bids_dir, Entities.of({"sub": subject}))
+    return [replace(session, structurals=tuple(found)) for session in sessions]
 
 
-def _find_session(bids_dir: Path, top: list[Name], folder: Path, alone: bool) -> Session:
-    chain = [bids_dir / part for part in reversed(folder.relative_to(bids_dir).parents[:-1])]
+def _levels(bids_dir: Path, folder: Path) -> tuple[Entities, list[list[Name]]]:
+    """The entities of a session's folder, and the files in and above it."""
+    chain = [bids_dir / part for part in reversed(folder.relative_to(bids_dir).parents)]
     parts = (part.partition("-") for part in folder.relative_to(bids_dir).parts)
-    entities = Entities.of({key: label for key, _, label in parts})
-    above = [top, *(_names(level) for level in (*chain, folder))]
+    return Entities.of({key: label for key, _, label in parts}), [
+        _names(x) for x in (*chain, folder)
+    ]
+
+
+def _structurals(bids_dir: Path, folder: Path) -> Iterable[Structural]:
+    entities, above = _levels(bids_dir, folder)
+    anat = [*above, _names(folder / "anat")]
+    files = [replace(_image_file(x, anat), role=role) for x in anat[-1] if (role := role_of(x))]
+    return from_images(files, entities)
+
+
+def _find_session(bids_dir: Path, folder: Path, alone: bool) -> Session:
+    entities, above = _levels(bids_dir, folder)
     anat = [*above, _names(folder / "anat")]
     problems: list[str] = []
     warnings: list[str] = []
@@ -120,7 +140,12 @@ def _find_session(bids_dir: Path, top: list[Name], folder: Path, alone: bool) ->
     )
     drawn = _drawn(bids_dir, folder, alone, warnings)
     session = _with_masks(session, drawn, problems, warnings)
-    return replace(session, problems=tuple(problems), warnings=tuple(warnings))
+    manual = _names(bids_dir / MANUAL / folder.relative_to(bids_dir) / "anat")
+    starts = [
+        name for name in manual if name.suffix == "xfm" and name.extension in (".txt", ".mat")
+    ]
+    start = (only := _single(starts, "starting transforms", problems)) and FileRef.to(only.path)
+    return replace(session, start=start or None, problems=tuple(problems), warnings=tuple(warnings))
 
 
 def _group_runs(
@@ -248,8 +273,8 @@ def _drawn(bids_dir: Path, folder: Path, alone: bool, warnings: list[str]) -> li
     shared = images(manual.parent) if folder.name.startswith("ses-") else []
     if shared and not alone:
         warnings.append(
-            f"{shared[0].path.name}: is not used, since sessions do not share a space. Put masks "
-            f"in {MANUAL}/{folder.relative_to(bids_dir)}/anat."
+            f"{shared[0].path.name}: is not used, since sessions do not share a space. Put it with "
+            f"the session in which it is drawn, as in {MANUAL}/{folder.relative_to(bids_dir)}/anat."
         )
     return own + shared if alone else own
 

@@ -8,6 +8,7 @@ from vasopipe.study.discovery import EventFiles
 from vasopipe.study.files import FileRef, require_file, sidecar_path
 from vasopipe.study.names import Entities, Name
 from vasopipe.study.run import INTERLEAVED, NOT_NULLED, NULLED, ImageFile, RunFiles
+from vasopipe.study.structurals import KINDS, Structural, from_folder, from_images, role_of
 from vasopipe.study.tables import find_rows
 from vasopipe.study.text import read_text
 
@@ -93,3 +94,25 @@ def _label(key: str, given: str | None, found: str | None, usual: str) -> str:
     if not (label := given.removeprefix(f"{key}-")).isalnum():
         raise InputError(f"{given!r} cannot be a {key} label. Use letters and digits only.")
     return label
+
+
+def loose_anatomy(paths: Sequence[Path], session: Entities) -> tuple[Structural, ...]:
+    """From a folder of FreeSurfer's or sMRIPrep's, or from images: T1w unless named otherwise."""
+    found, files = [], []
+    for path in paths:
+        if not path.is_dir():
+            files.append(image_file(path, role_of(Name.parse(path)) or "T1w"))
+        elif own := list(from_folder(path, session)):
+            found += own
+        else:
+            raise InputError(
+                f"{path}: has no white and pial surfaces, ribbon or aseg. Give a subject's folder."
+            )
+        if path.name in ("ribbon.mgz", "aseg.mgz", "aparc+aseg.mgz"):
+            found.append(Structural("labels", (files.pop(),), session))
+    found += from_images(files, session)
+    if paths and not found:
+        raise InputError(
+            f"{paths[0]}: is one inversion of an MP2RAGE. Give the other too, or its UNI."
+        )
+    return tuple(sorted(found, key=lambda each: KINDS.index(each.kind)))

@@ -57,14 +57,14 @@ class Sidecar:
 
     def number(self, key: str) -> float | None:
         """A positive number, also from dcmstack's `global.const`. Of a list, the first."""
-        values = self._numbers(key) or self._numbers(f"global.const.{key}")
+        values = self.numbers(key) or self.numbers(f"global.const.{key}")
         return values[0] if values and values[0] > 0 else None
 
     def seconds(self, key: str) -> tuple[float, ...]:
         """The durations under `key`: none, one or a list."""
-        values = self._numbers(key)
+        values = self.numbers(key)
         if not values:  # dcmstack copies DICOM fields, which are in milliseconds
-            values = [value / 1000 for value in self._numbers(f"global.const.{key}")]
+            values = [value / 1000 for value in self.numbers(f"global.const.{key}")]
         elif max(values) > _MILLISECONDS_ABOVE[key]:
             self._in_milliseconds(key, f"{max(values):g}")
             values = [value / 1000 for value in values]
@@ -72,7 +72,7 @@ class Sidecar:
 
     def shots(self) -> int | None:
         """The excitations in one readout, which BIDS may count before and after its centre."""
-        return round(sum(self._numbers("NumberShots"))) or None
+        return round(sum(self.numbers("NumberShots"))) or None
 
     def shot_interval(self) -> float | None:
         """The time between the excitations of a segmented readout."""
@@ -98,7 +98,7 @@ class Sidecar:
 
     def volume_timing(self) -> np.ndarray | None:
         """BIDS `VolumeTiming`, in seconds."""
-        times = np.array(self._numbers("VolumeTiming"))
+        times = np.array(self.numbers("VolumeTiming"))
         if times.size > 1 and (step := np.median(np.diff(times))) > 60:
             self._in_milliseconds("VolumeTiming", f"{step:g} a volume")
             times /= 1000
@@ -125,7 +125,7 @@ class Sidecar:
             "Write it as HH:MM:SS.ffffff, or remove it."
         )
 
-    def _numbers(self, key: str) -> list[float]:
+    def numbers(self, key: str) -> list[float]:
         value = self.get(key)
         items = [] if value is None else value if isinstance(value, list) else [value]
         try:

@@ -15,7 +15,7 @@ _BY_SUFFIX = {
     "m0scan": "ASL changes are relative to rest, and need no M0",
 }
 _BY_FOLDER = {
-    "anat": "of anatomical images, only IRT1 and T1map are read",
+    "anat": "of anatomical images, only IRT1 and the first MP2RAGE, T1map and T1w are read",
     "fmap": "distortion is not corrected",
 }
 _RUNS = ("func", "perf")
@@ -37,7 +37,11 @@ def unused_images(
         for run in session.runs:
             why = "excluded by the config" if config.for_run(run.entities).exclude else None
             used |= {file.image.path: why for file in run.images}
-        anatomy = (*session.inversions, session.t1_map)
+        anatomy = (
+            *session.inversions,
+            session.t1_map,
+            *(f for x in session.structurals for f in x.files),
+        )
         used |= {file.image.path: passed_over.get(file.image.path) for file in anatomy if file}
         drawn = (session.rim, session.weights, *session.rois.values())
         used |= {file.path: None for file in drawn if file}
@@ -60,7 +64,7 @@ def _reason(name: Name, root: Path, said: Sequence[str]) -> str:
         return message.partition(f"{name.path.name}: ")[2] or message
     if name.path.is_relative_to(root / MANUAL):
         return "it belongs to no session with runs, or the config names another file"
-    if name.suffix in ("IRT1", "T1map"):
+    if name.suffix == "IRT1":
         return "its session has no runs"
     other = "its run has an error" if folder in _RUNS else f"nothing in {folder}/ is read"
     return _BY_SUFFIX.get(name.suffix) or _BY_FOLDER.get(folder, other)

@@ -1,5 +1,6 @@
 """A subject's workflow: every analysis that its files allow, and publishing the results."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,6 +10,7 @@ from typing import Any
 from vasopipe.analyses import modules
 from vasopipe.analyses.anatomy.sources import passed_over
 from vasopipe.analyses.preprocess.workflow import SessionPorts
+from vasopipe.analyses.response.sessions import pool_sessions
 from vasopipe.analyses.scope import Inventory, Planned, Scope
 from vasopipe.config import Config
 from vasopipe.engine.context import Resources
@@ -60,8 +62,10 @@ class SubjectJob:
             self.resources, progress=partial(ledger.logged, self.resources.progress)
         )
         graph = Graph(owner, self.work_dir or self.out_dir / STATE / "work", resources)
-        for session in self._choose(subject):
-            _wire_session(graph, session, config, subject)
+        scopes = [x for each in self._choose(subject) for x in _scope(graph, each, config, subject)]
+        _wire(graph, scopes, subject)
+        if not subject.others:
+            subject.derive = pool_sessions
         return finish(graph, subject, raising), ledger
 
     def _choose(self, subject: Subject) -> list[Session]:
@@ -104,20 +108,24 @@ def find_unused(
     return unused_images(bids_dir, subject, sessions, config, passed_over(sessions, config.anatomy))
 
 
-def _wire_session(graph: Graph, session: Session, config: Config, subject: Subject) -> None:
+def _scope(graph: Graph, session: Session, config: Config, subject: Subject) -> list[Scope]:
     kept = tuple(run for run in session.runs if not config.for_run(run.entities).exclude)
     subject.problems += session.problems
     subject.warnings += session.warnings
     subject.warnings += [
         f"{run.entities}: is excluded by the config." for run in session.runs if run not in kept
     ]
-    if not kept:
-        return
     scope = Scope(replace(session, runs=kept), config, graph=graph, warnings=subject.warnings)
-    for module in modules("workflow"):
-        with graph.part(
-            f"{session.entities.without('sub')}_{module.__name__.split('.')[2]}".lstrip("_")
-        ):
+    return [scope] if kept else []
+
+
+def _wire(graph: Graph, scopes: Sequence[Scope], subject: Subject) -> None:
+    """Analysis by analysis, so that each can draw on the earlier ones of every session."""
+    for scope in scopes:
+        scope.peers.extend(other for other in scopes if other is not scope)
+    for module, scope in itertools.product(modules("workflow"), scopes):
+        part = f"{scope.session.entities.without('sub')}_{module.__name__.split('.')[2]}"
+        with graph.part(part.lstrip("_")):
             scope.ports.extend(module.wire(scope) or ())
-    for run in scope.one(SessionPorts).runs.values():
+    for run in (run for scope in scopes for run in scope.one(SessionPorts).runs.values()):
         subject.readers[run.run.node] = [file.image.path for file in run.files.images]

@@ -11,15 +11,21 @@ from vasopipe.study.schema import Section
 class Anatomy(Section):
     """T1 and tissue fractions. Times replace the sidecars', with one a file or one a volume.
 
-    `source` chooses between IRT1 images and a ready T1 map; `auto` prefers the images.
-    `align` moves them to the runs. `split` adds each ROI's surface and deep halves.
+    `source` is what T1 and the rim come from; `auto` takes the best that there is.
+    `align` moves it to the runs, and `warp` adds a smooth warp.
+    `split` adds each ROI's surface and deep halves. With `across_sessions`, a drawn rim or mask
+    serves the sessions that lack it.
     """
 
-    source: Literal["auto", "IRT1", "T1map", "none"] = "auto"
+    source: Literal["auto", "surfaces", "IRT1", "MP2RAGE", "T1map", "T1w", "functional", "none"] = (
+        "auto"
+    )
     inversion_times: tuple[Annotated[float, Field(ge=0, le=30)], ...] | None = None
     repetition_time: Annotated[float, Field(gt=0, le=200)] | None = None
     inversion_efficiency: Annotated[float, Field(ge=0.5, le=1)] | None = None
     align: bool = True
+    warp: bool = True
+    across_sessions: bool = True
     split: bool = True
 
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from vasopipe.analyses.anatomy.sources import RIM_ENDING, drawn_rim_path
+from vasopipe.analyses.anatomy.report import publish_rim
 from vasopipe.analyses.anatomy.t1 import Relaxation
 from vasopipe.analyses.preprocess.motion import Space
 from vasopipe.analyses.preprocess.resampling import Aligned
@@ -17,8 +17,6 @@ from vasopipe.report import sections
 from vasopipe.report.maps import Panel, maps_picture
 from vasopipe.steps import anatomy
 from vasopipe.steps.anatomy import placement
-from vasopipe.steps.anatomy.placement import resample_onto
-from vasopipe.steps.regions import Grid
 from vasopipe.study.config import Tissue
 from vasopipe.study.images import Volume
 from vasopipe.study.names import Entities
@@ -155,19 +153,5 @@ def make_rim(
             reason = f"{entities}: voxels of {size:.1f} mm are too large for an automatic rim."
             raise NotApplicable(f"{reason} There are no layers.") from error
         advance()
-    context.warn_about(source, rim.warnings)
-    name, backdrop = (entities.output("anat", x) for x in (RIM_ENDING, "desc-rim_backdrop.nii.gz"))
-    meaning = "Automatic rim: 1 CSF side, 2 WM side, 3 GM."
-    context.save_image(name, rim.labels, rim.affine, meaning, "label")
-    context.save_lookup(name, {1: "CSF side", 2: "WM side", 3: "Grey matter"})
-    t1 = resample_onto(relaxation.t1, affine, Grid(rim.labels.shape, rim.affine))
-    context.save_image(backdrop, t1, rim.affine, "T1 on the rim's grid, to edit it by.", "s")
-    context.show(
-        sections.ANATOMY,
-        f"{entities}: no rim was drawn, so one was made from the fractions. Look at it before you "
-        f"use the profiles. To correct it, open {backdrop} in ITK-SNAP or FSLeyes with {name} as "
-        f"its segmentation, save the result in the study as {drawn_rim_path(entities)}, and repeat "
-        "the command. A drawn rim always wins.",
-    )
-    context.describe("The cortical ribbon was delineated automatically from these fractions.")
+    publish_rim(context, entities, rim, "the fractions", relaxation.t1, relaxation.grid, "s")
     return Rim(Volume(rim.labels, rim.affine, ()), source, drawn=False)

@@ -1,29 +1,44 @@
-"""From a session's inversion-recovery images or T1 map to its tissue fractions and a rim."""
+"""From a subject's anatomy to a session's T1, tissue fractions and rim."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from vasopipe.analyses.anatomy import t1, tissues
+from vasopipe.analyses.anatomy import head, sessions, t1
 from vasopipe.analyses.anatomy.settings import Settings
-from vasopipe.analyses.anatomy.sources import anatomy_source, describe_source, drawn_rim_path
+from vasopipe.analyses.anatomy.sources import choose_sources, describe_source, drawn_rim_path
+from vasopipe.analyses.anatomy.tissues import (
+    functional_fractions,
+    make_rim,
+    measure_gm_signal,
+    segment_tissues,
+)
 from vasopipe.analyses.preprocess.workflow import SessionPorts
 from vasopipe.analyses.scope import Inventory, Planned, Scope
 from vasopipe.engine.node import Gather, Port
 from vasopipe.errors import InputError
 from vasopipe.study.kinds import Kind
 from vasopipe.study.names import Entities
+from vasopipe.study.structurals import Structural
 
 
 @dataclass(frozen=True)
 class AnatomyPorts:
-    """The `Relaxation`, the `TissueFractions` on the functional grid, and any automatic `Rim`.
+    """The `Relaxation`, and the `TissueFractions` on the functional grid.
 
     `gm_fractions` holds each task's GM signal fraction, which depends on its sequence.
     """
 
     relaxation: Port
     fractions: Port
-    rim: Port | None
     gm_fractions: dict[Entities, Port]
+
+
+@dataclass(frozen=True)
+class RimPorts:
+    """A `Rim` that was not drawn in this session, and the files of other sessions' masks."""
+
+    rim: Port | None
+    masks: dict[str, Port]
 
 
 def plan(inventory: Inventory[Settings]) -> list[Planned]:
@@ -32,38 +47,135 @@ def plan(inventory: Inventory[Settings]) -> list[Planned]:
         uses = describe_source(session, settings)
     except InputError as error:
         lack = str(error)
-    source = anatomy_source(session, settings)
-    mapped = Planned("T1 and tissue fractions", [source] if source else [], "T1", uses, lack)
+    sources = choose_sources(session, settings)
+    mapped = Planned(
+        "T1 and tissue fractions", [sources.t1] if sources.t1 else [], "T1", uses, lack
+    )
     if session.rim:
         return [mapped]
-    correct = f"a corrected one goes in {drawn_rim_path(session.entities)}"
+    origin = (
+        "the runs' own T1 contrast, if that is clear"
+        if sources.rim == "functional"
+        else sources.rim
+    )
+    uses = f"from {origin}; a corrected one goes in {drawn_rim_path(session.entities)}"
+    need = "surfaces, IRT1, MP2RAGE, a T1map or a T1w image that anatomy.source allows"
+    lack = lack if sources.rim and sources.rim == sources.t1 else ""
     return [
         mapped,
-        Planned("automatic rim", mapped.on if mapped.ready else [], "the fractions", correct),
+        Planned("automatic rim", [sources.rim] if sources.rim else [], need, uses, lack),
     ]
 
 
-def wire(scope: Scope[Settings]) -> list[AnatomyPorts]:
-    if not (sources := plan(scope)[0].on):
-        return []
+def wire(scope: Scope[Settings]) -> list[AnatomyPorts | RimPorts]:
+    graph, name, (mapped, *delineated) = scope.graph, scope.session.entities, plan(scope)
+    carried, masks = _borrow(scope)
+    found, rim, drawn = [], carried, carried and carried.or_none()
+    for source in mapped.on:
+        relaxation, fine = _wire_t1(scope, source)
+        found.append(_wire_fractions(scope, relaxation, fine))
+    for source in (source for planned in delineated for source in planned.on):
+        if isinstance(source, Structural):
+            tissues, placed = _wire_head(scope, source)
+            rim = graph.add(head.head_rim, name, tissues=tissues, drawn=drawn, **placed)
+        elif source == "functional":
+            rim = graph.add(
+                head.runs_rim, name, entities=name, reference=_reference(scope), drawn=drawn
+            )
+        else:
+            rim = graph.add(make_rim, name, entities=name, relaxation=relaxation, fractions=fine)
+    return [*found, RimPorts(rim, masks)]
+
+
+def _reference(scope: Scope[Any]) -> Port:
+    ports = scope.one(SessionPorts)
+    return scope.graph.add(
+        head.make_reference,
+        scope.session.entities,
+        space=ports.space,
+        brain=ports.brain,
+        runs=ports.signals or None,
+        files={name: run.files.images[0] for name, run in ports.runs.items()},
+    )
+
+
+def _wire_head(scope: Scope[Settings], source: Structural) -> tuple[Port, dict[str, Any]]:
+    """The `Tissues`, which all sessions share, and the arguments of the nodes that place them."""
+    graph, name = scope.graph, scope.session.entities
+    tissues = graph.add(head.find_tissues, f"{source.session}_{source.kind}", source=source)
+    common = {"entities": name, "source": source, "reference": _reference(scope)}
+    settings = {"start": scope.session.start, "settings": scope.config.anatomy}
+    mapping = graph.add(
+        head.place_head, f"{name}_{source.kind}", tissues=tissues, **settings, **common
+    )
+    return tissues, common | {"mapping": mapping}
+
+
+def _wire_t1(scope: Scope[Settings], source: Structural | str) -> tuple[Port, Port]:
+    """The `Relaxation`, and the `TissueFractions` on its grid."""
     graph, session, ports = scope.graph, scope.session, scope.one(SessionPorts)
-    name, tasks = session.entities, scope.tasks(Kind.VASO)
+    name = session.entities
     common = {"entities": name, "space": ports.space, "settings": scope.config.anatomy}
-    if sources == ["IRT1"]:
+    if isinstance(source, Structural):
+        relaxation = graph.add(head.place_t1, name, **_wire_head(scope, source)[1])
+    elif source == "IRT1":
         relaxation = graph.add(t1.fit_inversions, name, files=session.inversions, **common)
     else:
         relaxation = graph.add(
             t1.load_t1_map, name, file=session.t1_map, signals=ports.signals or None, **common
         )
-    found = {"entities": name, "relaxation": relaxation}
     first = next((run.run.or_none() for run in ports.runs.values() if run.signals), None)
-    fine = graph.add(tissues.segment_tissues, name, run=first, tissue=scope.config.tissue, **found)
-    coarse = graph.add(tissues.functional_fractions, name, fine=fine, space=ports.space)
-    rim = None if session.rim else graph.add(tissues.make_rim, name, fractions=fine, **found)
-    shares = {}
-    for task, runs in tasks.items():
+    return relaxation, graph.add(
+        segment_tissues,
+        name,
+        entities=name,
+        relaxation=relaxation,
+        run=first,
+        tissue=scope.config.tissue,
+    )
+
+
+def _wire_fractions(scope: Scope[Settings], relaxation: Port, fine: Port) -> AnatomyPorts:
+    graph, ports, shares = scope.graph, scope.one(SessionPorts), {}
+    coarse = graph.add(functional_fractions, scope.session.entities, fine=fine, space=ports.space)
+    for task, runs in scope.tasks(Kind.VASO).items():
         aligned = Gather(ports.runs[files.entities].aligned for files in runs)
         shares[task] = graph.add(
-            tissues.measure_gm_signal, task, entities=task, runs=aligned, fractions=coarse
+            measure_gm_signal, task, entities=task, runs=aligned, fractions=coarse
         )
-    return [AnatomyPorts(relaxation, coarse, rim, shares)]
+    return AnatomyPorts(relaxation, coarse, shares)
+
+
+def _borrow(scope: Scope[Settings]) -> tuple[Port | None, dict[str, Port]]:
+    """The rim and masks that this session lacks, each from the first other that has it."""
+    graph, session, rim = scope.graph, scope.session, None
+    masks: dict[str, Port] = {}
+    name, settings = session.entities, scope.config.anatomy
+    for peer in scope.peers if settings.across_sessions else ():
+        file = None if session.rim or rim else peer.session.rim
+        rois = {k: v for k, v in peer.session.rois.items() if k not in {**session.rois, **masks}}
+        if not (file or rois):
+            continue
+        other, own = peer.session.entities, _reference(scope)
+        link = graph.add(
+            sessions.link_sessions,
+            f"{name}_{other}",
+            entities=name,
+            other=other,
+            own=own,
+            theirs=_reference(peer),
+            warp=settings.warp,
+        )
+        if file:
+            rim = graph.add(sessions.carry_rim, name, file=file, link=link, own=own)
+        for roi, mask in rois.items():
+            masks[roi] = graph.add(
+                sessions.carry_mask,
+                f"{name}_{roi}",
+                entities=name,
+                name=roi,
+                file=mask,
+                link=link,
+                own=own,
+            )
+    return rim, masks

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from vasopipe.engine.context import Context
 from vasopipe.study.files import FileRef
 from vasopipe.study.images import Volume, load_labels
@@ -9,11 +11,17 @@ from vasopipe.study.images import Volume, load_labels
 
 @dataclass(frozen=True)
 class Rim:
-    """A rim, and the name that messages give it."""
+    """A rim, and the name that messages give it.
+
+    A `fine` one is refined only if a layer would be empty. `fit` is how well the anatomy behind
+    it fits, on the functional grid.
+    """
 
     volume: Volume
     source: str
     drawn: bool = True
+    fine: bool = False
+    fit: np.ndarray | None = None
 
 
 def load_rim(context: Context, file: FileRef) -> Rim:

@@ -31,9 +31,10 @@ class RunPorts:
 
 @dataclass(frozen=True)
 class SessionPorts:
-    """The `Space`, any drawn `Rim`, the runs, and the `Signals` of those that are VASO or BOLD."""
+    """The `Space`, its brain, any drawn `Rim`, the runs, and the `Signals` of VASO and BOLD."""
 
     space: Port
+    brain: Port
     rim: Port | None
     runs: dict[Entities, RunPorts]
     signals: Gather
@@ -69,7 +70,9 @@ def wire(scope: Scope[Settings]) -> list[SessionPorts]:
         aligned = graph.add(resample_run, own, run=run, placement=placement, brain=brain)
         signals = _signals(graph, files, aligned) if scope.kind(files) is Kind.VASO else None
         runs[own] = RunPorts(files, run, aligned, signals)
-    return [SessionPorts(space, rim, runs, Gather(r.signals for r in runs.values() if r.signals))]
+    return [
+        SessionPorts(space, brain, rim, runs, Gather(r.signals for r in runs.values() if r.signals))
+    ]
 
 
 def _examine(scope: Scope[Settings], files: RunFiles) -> tuple[Port, Port]:

@@ -8,7 +8,7 @@ from vasopipe.analyses.preprocess.rim import Rim
 from vasopipe.analyses.regions.settings import Layers
 from vasopipe.engine.context import Context
 from vasopipe.errors import InputError, about
-from vasopipe.report import references
+from vasopipe.report import references, sections
 from vasopipe.steps.layers import (
     CorticalDepth,
     assign_layers,
@@ -45,7 +45,7 @@ def make_layers(context: Context, entities: Entities, rim: Rim, settings: Layers
     voxels = np.argwhere(labels == GM_LABEL).astype(np.int32)
     with about(rim.source), context.progress(f"{entities}: computing layers", 1) as advance:
         if not settings.upsample:
-            depth = refined_depth(labels, affine, settings.n_layers, context.threads())
+            depth = refined_depth(labels, affine, settings.n_layers, context.threads(), rim.fine)
         elif len(voxels) * settings.upsample**3 > MAX_UPSAMPLED_VOXELS:
             raise InputError("would have too many voxels once refined. Lower layers.upsample.")
         else:
@@ -54,7 +54,10 @@ def make_layers(context: Context, entities: Entities, rim: Rim, settings: Layers
             )
         n_layers = _layer_count(context, rim.source, depth, settings)
         advance()
-    context.warn_about(rim.source, depth.warnings)
+    if rim.fine:  # no rim of a whole slab is without a few such places
+        context.show(sections.LAYERS, *(f"{rim.source}: {text}" for text in depth.warnings))
+    else:
+        context.warn_about(rim.source, depth.warnings)
 
     def save(ending: str, values: np.ndarray, fill: float, description: str, units: str) -> None:
         name = entities.output("anat", f"{ending}.nii.gz")

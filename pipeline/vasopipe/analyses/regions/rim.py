@@ -14,11 +14,12 @@ from vasopipe.engine.context import Context
 from vasopipe.errors import NotApplicable, about
 from vasopipe.report import sections
 from vasopipe.report.maps import Panel, layers_picture, rim_picture
+from vasopipe.report.page import table
 from vasopipe.steps.anatomy.placement import resample_onto
 from vasopipe.steps.layers import borders_look_swapped
 from vasopipe.steps.layers.fit import REACH_MM, fit_rim
 from vasopipe.steps.layers.rim import GM as GM_LABEL
-from vasopipe.steps.regions import Grid, footprint
+from vasopipe.steps.regions import Grid, Regions, footprint
 from vasopipe.study.names import Entities
 
 
@@ -72,9 +73,25 @@ def check_rim(
     )
 
 
+def tabulate_fit(context: Context, entities: Entities, rim: Rim, parts: list[Regions]) -> None:
+    """How well the anatomy behind a rim fits within each ROI."""
+    if rim.fit is None:
+        raise NotApplicable
+    regions = Regions.join(parts)
+    rows = pd.DataFrame(map(vars, regions.labels)).assign(correlation=regions.mean(rim.fit))
+    rows = rows.loc[rows.layer == 0, ["roi", "correlation"]]
+    meaning = "The mean local correlation of the anatomy with the functional image in each ROI."
+    context.save_table(entities.output("anat", "desc-localfit_stats.tsv"), rows, meaning, "ratio")
+    context.show(
+        sections.ANATOMY, table(rows.round(2), f"{entities}: the anatomy's fit in each ROI")
+    )
+
+
 def show_rim(
     context: Context, entities: Entities, rim: Rim, space: Space, relaxation: Relaxation | None
 ) -> None:
+    if rim.fit is not None:  # it has been shown with its fit
+        raise NotApplicable
     labels, affine = rim.volume.data, rim.volume.affine
     grid = relaxation.grid if relaxation else space.grid
     panels = [Panel("Functional reference", resample_onto(space.template, space.grid.affine, grid))]

@@ -39,13 +39,14 @@ def automatic_rim(
     voxel_size: float = 0.25,
     max_thickness: float = 6.0,
     max_voxels: int = 40_000_000,
+    least_thickness: float = 0.0,
 ) -> AutomaticRim:
     """Find the cortex on a finer grid, which covers the box around the voxels with fractions.
 
     Each axis is divided by the whole number that comes nearest `voxel_size` (mm), or by less if
     the grid would exceed `max_voxels`; memory is about 12 bytes a voxel. The borders lie where
     the interpolated WM and CSF fractions pass one half. GM is kept if it lies between WM and CSF
-    and is from 1.25 original voxels to `max_thickness` (mm) thick.
+    and is from 1.25 original voxels, or `least_thickness` (mm), to `max_thickness` (mm) thick.
     """
     if not (voxel_size > 0 and max_thickness > 0):
         raise InputError("The rim's voxel size and largest thickness must be positive, in mm.")
@@ -64,7 +65,7 @@ def automatic_rim(
     strides = np.array(labels.strides)
     steps = np.array(list(product((-1, 0, 1), repeat=3))[:13])
     labels, csf = labels.ravel(), csf.ravel()
-    least = _LEAST_THICKNESS_VOXELS * coarse
+    least = np.maximum(_LEAST_THICKNESS_VOXELS * coarse, least_thickness)
     from_wm, crest = advance(labels, csf, WM, steps, strides, spacing)
     labels = part_banks(labels, csf, from_wm, crest, strides, spacing, least.min())
     del crest

@@ -15,11 +15,13 @@ _MAX_FINE_VOXELS = 20_000_000
 
 
 def refined_depth(
-    rim: np.ndarray, affine: np.ndarray, n_layers: int, threads: int = 1
+    rim: np.ndarray, affine: np.ndarray, n_layers: int, threads: int = 1, fine: bool = False
 ) -> CorticalDepth:
-    """Depth on a grid of about 0.3 mm, or a finer one if a layer would be empty."""
+    """Depth on a grid of about 0.3 mm or that of a `fine` rim; finer if a layer would be empty."""
     compute, voxels = partial(cortical_depth, rim, affine, threads=threads), np.argwhere(rim == GM)
-    wanted = np.ceil(np.linalg.norm(affine[:3, :3], axis=0) / _FINE_MM - 0.15).clip(1, 5)
+    wanted = np.ceil(np.linalg.norm(affine[:3, :3], axis=0) / _FINE_MM - 0.15).clip(
+        1, 1 if fine else 5
+    )
     depth = compute(upsample=(factors := _affordable(voxels, wanted)))
     if not fills(depth, n_layers):
         more = max(math.ceil(n_layers / layer_capacity(depth)), 2)

@@ -1,0 +1,182 @@
+"""Nodes that bring a head's anatomy to the runs and make a rim of it, or of the runs alone."""
+
+from functools import partial
+
+import numpy as np
+
+from vasopipe.analyses.anatomy import report
+from vasopipe.analyses.anatomy.reading import read_t1, read_tissues
+from vasopipe.analyses.anatomy.settings import Anatomy
+from vasopipe.analyses.anatomy.sources import drawn_rim_path
+from vasopipe.analyses.anatomy.t1 import Relaxation
+from vasopipe.analyses.preprocess.motion import Space
+from vasopipe.analyses.preprocess.rim import Rim
+from vasopipe.analyses.preprocess.signals import VASO, Signals, reference_signal
+from vasopipe.engine.context import Context
+from vasopipe.errors import AnalysisError, InputError, NotApplicable, about
+from vasopipe.report import references, sections
+from vasopipe.report.maps import Panel, maps_picture
+from vasopipe.steps.anatomy import cortex
+from vasopipe.steps.anatomy.cortex import Reference
+from vasopipe.steps.anatomy.placement import subdivided
+from vasopipe.steps.anatomy.tissues import Tissues
+from vasopipe.steps.regions import Grid
+from vasopipe.steps.registration import Mapping
+from vasopipe.study.derivatives import Product
+from vasopipe.study.files import FileRef
+from vasopipe.study.images import Volume
+from vasopipe.study.names import Entities
+from vasopipe.study.run import ImageFile, Notes
+from vasopipe.study.sidecar import Sidecar
+from vasopipe.study.structurals import Structural
+from vasopipe.study.transforms import format_affine, read_affine, save_warp
+
+_MUCH_LEFT_OUT = 0.1
+
+
+def make_reference(
+    context: Context,
+    space: Space,
+    brain: np.ndarray,
+    runs: list[Signals] | None,
+    files: dict[Entities, ImageFile],
+) -> Reference:
+    """The mean VASO image over the runs of the reference's task, or else the template."""
+    sidecar, mean, is_vaso = Sidecar(files[space.entities], Notes()), space.template, False
+    direction = str(sidecar.get("PhaseEncodingDirection") or sidecar.get("PhaseEncodingAxis"))
+    if runs and (first := reference_signal(runs, space))[1].name == VASO:
+        alike = (run for run in runs if run.entities.task == first[0].task and VASO in run.by_name)
+        means = np.array([run.by_name[VASO].quality.mean for run in alike])
+        count = np.isfinite(means).sum(axis=0)
+        mean, is_vaso = np.nansum(means, axis=0) / np.where(count, count, np.nan), True
+    axis = {"i": 0, "j": 1, "k": 2}.get(direction.strip("-"))
+    return Reference.of(
+        mean.astype(np.float32), space.grid, brain & np.isfinite(mean), is_vaso, axis
+    )
+
+
+def find_tissues(context: Context, source: Structural) -> Tissues:
+    with context.progress(f"{source}: finding tissues", 1):
+        tissues = read_tissues(source)
+    context.warn_about(source, tissues.warnings)
+    return tissues
+
+
+def place_head(
+    context: Context,
+    entities: Entities,
+    source: Structural,
+    tissues: Tissues,
+    reference: Reference,
+    start: FileRef | None,
+    settings: Anatomy,
+) -> Mapping:
+    """The anatomy moves; the runs never do."""
+    matrix = read_affine(start.path) if start else np.eye(4)
+    if not settings.align:
+        return Mapping(reference.grid, matrix)
+    with about(source.path), context.progress(f"{entities}: registering {source}", 1):
+        found = reference.locate(
+            tissues, start=matrix, warp=settings.warp, threads=context.threads()
+        )
+    save_mapping(context, entities, source.kind, found.mapping)
+    context.show(sections.ANATOMY, f"{entities}: {source} {report.match(found)}")
+    along = "all axes" if reference.phase_axis is None else "the phase-encoding axis"
+    warped = f", and then by a B-spline warp along {along}" * settings.warp
+    context.describe(
+        f"The anatomy was registered to the runs by local correlation: rigidly{warped}."
+    )
+    return found.mapping
+
+
+def save_mapping(context: Context, entities: Entities, origin: str, mapping: Mapping) -> None:
+    stem = entities.output("anat", f"from-{origin}_to-boldref_mode-image_xfm")
+    meaning = (
+        "ITK transforms that bring images into this session's space, as in antsApplyTransforms "
+        "-t xfm.nii.gz -t xfm.txt. ITK-SNAP reads the text file, which is the rigid part."
+    )
+    warp = save_warp(
+        context.folder / "warp.nii.gz", mapping.displacement(mapping.grid), mapping.grid.affine
+    )
+    context.publish(f"{stem}.nii.gz", warp, meaning, "mm")
+    context.record.products.append(Product(f"{stem}.txt", format_affine(mapping.matrix)))
+
+
+def place_t1(
+    context: Context, entities: Entities, source: Structural, mapping: Mapping, reference: Reference
+) -> Relaxation:
+    volume = read_t1(source)
+    context.warn_about(source, volume.warnings)
+    grid = subdivided(reference.grid, Grid(volume.shape, volume.affine))
+    inside = Mapping(grid, np.eye(4)).pull(reference.brain.astype(np.uint8), reference.grid.affine)
+    t1 = np.where(inside > 0.5, 1 / mapping.pull(1 / volume.data, volume.affine, grid), np.nan)
+    name = entities.output("anat", "T1map.nii.gz")
+    context.save_image(name, t1, grid.affine, f"T1 from {source}, in the runs' space.", "s")
+    panels, caption = [Panel("T1 (s)", t1, "magma")], f"T1 from {source}, in the runs' space."
+    context.show(
+        sections.ANATOMY, partial(maps_picture, f"{entities}_desc-t1", panels, grid.affine, caption)
+    )
+    if source.kind == "MP2RAGE":
+        context.describe("T1 was read from MP2RAGE (Marques et al. 2010).", references.MARQUES_2010)
+    field = Sidecar(source.files[0], Notes()).number("MagneticFieldStrength")
+    return Relaxation(str(source.path), grid, t1, field)
+
+
+def head_rim(
+    context: Context,
+    entities: Entities,
+    source: Structural,
+    tissues: Tissues,
+    mapping: Mapping,
+    reference: Reference,
+    drawn: Rim | None,
+) -> Rim:
+    """A rim that was `drawn` in another session wins."""
+    if drawn:
+        return drawn
+    name, size = f"{entities}, rim from {source}", float(np.median(reference.grid.voxel_size))
+    with about(name), context.progress(f"{entities}: finding the rim", 1):
+        found = cortex.fitted_rim(tissues, mapping, reference)
+    if size > cortex.COARSE_MM:
+        context.warn(
+            f"{entities}: voxels of {size:.2g} mm resolve no layers. Its profiles show only a "
+            "coarse trend from WM to CSF, and neighbouring layers hold the same voxels."
+        )
+    if found.left_out > _MUCH_LEFT_OUT:
+        context.warn(
+            f"{name}: {found.left_out:.0%} of its cortex fits the functional images badly, and is "
+            "left out. Look at the map of the fit in the report."
+        )
+    context.save_image(
+        entities.output("anat", "localfit.nii.gz"),
+        found.fit,
+        reference.grid.affine,
+        "The local correlation of the anatomy with the functional image.",
+        "ratio",
+        CortexLeftOut=round(found.left_out, 4),
+    )
+    report.publish_rim(context, entities, found.rim, source, reference.image, reference.grid)
+    report.show_fit(context, entities, found, tissues, reference)
+    return Rim(Volume(found.rim.labels, found.rim.affine), name, False, True, found.fit)
+
+
+def runs_rim(context: Context, entities: Entities, reference: Reference, drawn: Rim | None) -> Rim:
+    if drawn:
+        return drawn
+    try:
+        with context.progress(f"{entities}: finding the rim", 1):
+            rim = cortex.functional_rim(reference)
+    except (InputError, AnalysisError) as reason:
+        why = reason if isinstance(reason, InputError) else "shows no cortex."
+        raise NotApplicable(
+            f"{report.no_rim(entities)} The mean image gives none: it {why}"
+        ) from reason
+    context.warn(
+        f"{entities}: the rim was made from the runs' own T1 contrast, for want of an anatomy. On "
+        "real images its WM border is rough and tends to lie too shallow. Look at it, and add an "
+        f"MP2RAGE or T1w image or correct it as {drawn_rim_path(entities)}."
+    )
+    report.publish_rim(
+        context, entities, rim, "the runs' T1 contrast", reference.image, reference.grid
+    )
+    return Rim(Volume(rim.labels, rim.affine), f"{entities}, automatic rim", False, True)

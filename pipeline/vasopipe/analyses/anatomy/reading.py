@@ -1,0 +1,80 @@
+"""From a source of anatomy to its tissues and its T1, for the nodes and the step commands alike."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from vasopipe.errors import InputError, about
+from vasopipe.steps.anatomy import mp2rage
+from vasopipe.steps.anatomy.atlas import Atlas
+from vasopipe.steps.anatomy.segmentation import segment_t1_weighted, weighted_from_t1
+from vasopipe.steps.anatomy.tissues import Tissues, tissues_from_labels, tissues_from_surfaces
+from vasopipe.steps.regions import Grid
+from vasopipe.study.atlas import read_atlas
+from vasopipe.study.freesurfer import load_anatomical, load_surface
+from vasopipe.study.images import Volume, same_grid
+from vasopipe.study.mp2rage import read_sequence
+from vasopipe.study.structurals import Structural
+
+_MILLISECONDS_ABOVE = 30
+_NO_SIGN = (
+    "has no UNI image, so the sign of INV1 was estimated from INV2. That is uncertain where INV1 "
+    "is null within GM. Look at the rim, or give the UNI."
+)
+
+
+def read_tissues(source: Structural) -> Tissues:
+    if source.kind == "surfaces":
+        orig = source.file("orig")
+        white, pial = (
+            [
+                load_surface(x.image.path, orig.image.path if orig else None)
+                for x in source.files
+                if x.role == role
+            ]
+            for role in ("white", "pial")
+        )
+        with about(source.path):
+            return tissues_from_surfaces(white, pial)
+    volume = _uni(source) if source.kind == "MP2RAGE" else load_anatomical(source.path)
+    with about(source.path):
+        if source.kind == "labels":
+            return tissues_from_labels(volume.data, volume.affine)
+        image = volume.data + 0.5 if source.kind == "MP2RAGE" else volume.data
+        image = weighted_from_t1(image) if source.kind == "T1map" else image
+        tissues = segment_t1_weighted(image, volume.affine, Atlas.of(**read_atlas()))
+    return replace(tissues, warnings=volume.warnings + tissues.warnings)
+
+
+def read_t1(source: Structural) -> Volume:
+    """In seconds, from a T1 map or from an MP2RAGE with its timing."""
+    if source.kind == "T1map":
+        volume = load_anatomical(source.path)
+        t1 = np.where(volume.data > 0, volume.data, np.nan)
+        if np.nanmedian(t1) <= _MILLISECONDS_ABOVE:
+            return Volume(t1, volume.affine)
+        return Volume(
+            t1 / 1000, volume.affine, ("was read as milliseconds. BIDS asks for seconds.",)
+        )
+    uni, (sequence, assumed) = _uni(source), read_sequence(source)
+    doubt = f"T1 rests on the assumption that {' and '.join(assumed)}. Put that in its sidecars."
+    with about(source.path):
+        return Volume(mp2rage.t1_from_uni(uni.data, sequence), uni.affine, (doubt,) * bool(assumed))
+
+
+def _uni(source: Structural) -> Volume:
+    """From −0.5 to 0.5, and NaN where INV2 shows that there is no signal."""
+    unneeded = "INV1" if source.file("UNI") else None
+    volumes = {x.role: load_anatomical(x.image.path) for x in source.files if x.role != unneeded}
+    first, second = next(iter(volumes.values())), volumes.get("INV2")
+    with about(source.path):
+        if second and not same_grid(first, second):
+            raise InputError("is not on the grid of its INV2. Give the images of one scan.")
+        if second is None or "UNI" in volumes:
+            uni, warnings = mp2rage.scaled_uni(first.data), first.warnings
+        else:
+            size = Grid(first.shape, first.affine).voxel_size
+            uni, warnings = mp2rage.uni_from_magnitudes(first.data, second.data, size), (_NO_SIGN,)
+    if second:
+        uni = np.where(mp2rage.has_signal(second.data), uni, np.nan)
+    return Volume(uni, first.affine, warnings)

@@ -1,0 +1,24 @@
+"""`vasopipe rim`: a rim from an anatomical image, or from FreeSurfer's results."""
+
+import argparse
+from pathlib import Path
+
+from vasopipe.cli.options import ANATOMY
+from vasopipe.cli.step import run_step
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "With --kind vaso, the image is nulled ÷ not-nulled, and 0 or NaN outside the brain."
+    )
+    parser.add_argument("anatomy", type=Path, nargs="+", metavar="IMAGE", help=ANATOMY)
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR")
+    parser.add_argument(
+        "--kind",
+        choices=["T1w", "T1map", "labels", "vaso"],
+        help="what the image is, where its name does not say (default: T1w)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    return run_step("rim", args)

@@ -1,0 +1,93 @@
+"""`rim` and `register` on a real head, against its surfaces."""
+
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from nibabel.affines import apply_affine
+from scipy import ndimage
+from scipy.optimize import minimize
+from scipy.spatial.transform import Rotation
+
+from vasopipe import InputError
+from vasopipe.interfaces import FindRim, RegisterAnatomy
+from vasopipe.steps.anatomy.tissues import enclosed
+from vasopipe.steps.regions import Grid
+from vasopipe.study.transforms import read_affine
+
+pytestmark = pytest.mark.long
+
+
+@pytest.fixture
+def head(shared_data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return shared_data / "head"
+
+
+def meshes(head, name):
+    return [nib.load(path).agg_data() for path in sorted(head.glob(f"*_{name}.surf.gii"))]
+
+
+def test_the_rim_of_a_t1w_image_is_the_ribbon_of_its_surfaces(head):
+    image = nib.load(head / "T1w.nii.gz")
+    nib.save(nib.MGHImage(image.get_fdata(dtype="f4"), image.affine), "T1.mgz")
+    rim = nib.load(FindRim(anatomy="T1.mgz").run().outputs.rim)
+    grid, ours = Grid(rim.shape, rim.affine), np.asarray(rim.dataobj) == 3
+    white, pial = (enclosed(meshes(head, name), grid) > 0.5 for name in ("white", "pial"))
+    heights = [
+        apply_affine(rim.affine, np.argwhere(x))[:, 2]
+        for x in (pial & ~white, ours, ours & pial & ~white)
+    ]
+    theirs, own, both = (np.sum(z > heights[0].max() - 40) for z in heights)
+    print(
+        "Dice", 2 * both / (theirs + own), 2 * len(heights[2]) / (len(heights[0]) + len(heights[1]))
+    )
+    assert 2 * both / (theirs + own) >= 0.87
+    near = ndimage.distance_transform_edt(~(pial & ~white)[::3, ::3, ::3], 3 * grid.voxel_size) < 4
+    assert near[ours[::3, ::3, ::3]].mean() > 0.98  # no cerebellum, deep nuclei or scalp
+
+
+def test_a_bold_slab_lands_where_the_white_surface_has_most_contrast(head):
+    """The transform that comes with the slab is 2 mm from there, so it only starts the search."""
+    epi, given = nib.load(head / "slab_epi.nii.gz"), np.loadtxt(head / "T1w_to_slab.txt")
+    points, normals, data = [], [], epi.get_fdata()
+    for vertices, faces in meshes(head, "white"):
+        a, b, c = vertices[faces[::16]].transpose(1, 0, 2)
+        across = np.cross(b - a, c - a)
+        points += [(a + b + c) / 3]
+        normals += [across / np.linalg.norm(across, axis=1)[:, None]]
+    points, normals = np.vstack(points), np.vstack(normals)
+    voxels = apply_affine(np.linalg.inv(epi.affine) @ given, points)
+    inside = ((voxels > 2) & (voxels < np.array(epi.shape) - 3)).all(axis=1)
+    points, normals = points[inside], normals[inside]
+
+    def pose(x):
+        turn, centre = Rotation.from_rotvec(x[3:] / 50).as_matrix(), points.mean(axis=0)
+        return given @ nib.affines.from_matvec(turn, x[:3] + centre - turn @ centre)
+
+    def cost(x):
+        places = (
+            apply_affine(np.linalg.inv(epi.affine) @ pose(x), points + mm * normals)
+            for mm in (-1, 1)
+        )
+        wm, gm = (ndimage.map_coordinates(data, at.T, order=1, mode="nearest") for at in places)
+        return -np.mean(np.tanh(100 * (gm - wm) / (gm + wm)))
+
+    best = pose(minimize(cost, np.zeros(6), method="Powell").x)
+    done = RegisterAnatomy(
+        anatomy=head / "T1w.nii.gz", functional=epi.get_filename(), rigid=True
+    ).run()
+    ours = np.linalg.inv(read_affine(Path(done.outputs.affine)))
+    apart = [
+        np.linalg.norm(apply_affine(a, points) - apply_affine(b, points), axis=1).mean()
+        for a, b in ((ours, best), (ours, given), (best, given))
+    ]
+    print(apart)
+    assert apart[0] < 1
+
+
+def test_the_anatomy_of_another_person_is_an_error(head, shared_data):
+    other = next(shared_data.glob("localiser/*/anat/*T1w.nii.gz"))
+    with pytest.raises(InputError, match="same person"):
+        RegisterAnatomy(anatomy=other, functional=head / "slab_epi.nii.gz", num_threads=2).run()
