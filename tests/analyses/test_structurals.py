@@ -52,6 +52,7 @@ def test_the_best_source_is_taken_unless_the_config_names_one(bids):
         assert sources(bids).rim.kind == kind
     assert sources(bids, source="T1w").rim.kind == "T1w"
     assert sources(bids, source="none").rim is None
+    (bids / folder / "surf/lh.white").write_text("no surface")
     with pytest.raises(InputError, match=r"lh\.white: cannot be read as a surface"):
         read_tissues(sources(bids).rim)
 
@@ -108,7 +109,7 @@ def test_mp2rage_signals_follow_small_steps_of_the_bloch_equation():
     np.testing.assert_allclose(uniform(*signals), [0.0193, -0.2796, -0.4971], atol=1e-4)
 
 
-@pytest.mark.parametrize("given", [["UNIT1"], ["UNIT1", "inv-2"], ["inv-1", "inv-2"]])
+@pytest.mark.parametrize("given", [["UNIT1"], ["UNIT1", "inv-2"]])
 def test_t1_of_a_real_mp2rage(shared_data, bids, given):
     folder, anat = shared_data / "mp2rage", bids / "sub-01/anat"
     anat.mkdir()
@@ -120,13 +121,30 @@ def test_t1_of_a_real_mp2rage(shared_data, bids, given):
     truth = images["T1map_ms_reference"] / 1000
     tissue = (images["INV2"] > np.percentile(images["INV2"], 60)) & (truth > 0.9) & (truth < 2.5)
     error = abs(read_t1(sources(bids).t1).data / truth - 1)[tissue]
-    assert np.nanpercentile(error, 99 if "UNIT1" in given else 50) < 0.01
+    assert np.nanpercentile(error, 99) < 0.01
     assert np.isnan(error).mean() < 0.01
 
     for path in anat.glob("*.json"):
         path.write_text(json.dumps({"EchoTime": 0.002}))
     assert sources(bids).t1 is None
     assert sources(bids).rim.kind == "MP2RAGE"
+
+
+def test_a_real_slice_gives_one_cortex_from_each_form(shared_data, tmp_path):
+    def cortex(*names, kind=()):
+        files = [str(shared_data / f"mp2rage/{name}.nii.gz") for name in names]
+        assert main(["rim", *files, *kind, "-o", str(tmp_path)]) == 0
+        rim = nib.load(tmp_path / "rim.nii.gz")
+        places = apply_affine(rim.affine, np.argwhere(np.asarray(rim.dataobj) == 3))
+        return set(map(tuple, np.rint(places).astype(int)))
+
+    t1 = nib.load(shared_data / "mp2rage/T1map_ms_reference.nii.gz").get_fdata()
+    best = cortex("UNI", "INV2")
+    assert len(best) > 2500
+    assert 1600 < np.median([t1[voxel] for voxel in best]) < 2100
+    from_map = cortex("T1map_ms_reference", kind=("--kind", "T1map"))
+    for other in (cortex("UNI"), cortex("INV1", "INV2"), from_map):
+        assert 2 * len(best & other) / (len(best) + len(other)) > 0.8
 
 
 def test_transforms_are_in_the_convention_of_itk(tmp_path):

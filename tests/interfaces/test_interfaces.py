@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from nipype import Node, Workflow
+from scipy import ndimage
 from traits.api import TraitError
 
 from support import anatomy_phantom as phantom
@@ -22,16 +23,13 @@ def test_a_chain_of_nodes_gives_the_vaso_response_by_layer(tmp_path):
     for name, start in (("nulled", 0), ("bold", 1)):
         raw.save(tmp_path / f"{name}.nii", run.data[..., start::2], step=3.0)
     raw.save(tmp_path / "rim.nii", raw.rim())
-    nulled, bold = (
-        Node(interfaces.MotionCorrection(series=f"{x}.nii"), x) for x in ("nulled", "bold")
-    )
     timing = {"first": "nulled", "pair_duration": 3, "not_nulled_delay": 1.2}
-    boco = Node(interfaces.BoldCorrection(**timing), "boco")
+    boco = Node(
+        interfaces.BoldCorrection(nulled="nulled.nii", not_nulled="bold.nii", **timing), "boco"
+    )
     layers = Node(interfaces.CorticalLayers(rim="rim.nii", n_layers=2), "layers")
     profile = Node(interfaces.LayerProfile(), "profile")
     workflow = Workflow("chain", base_dir=str(tmp_path))
-    workflow.connect(nulled, "corrected", boco, "nulled")
-    workflow.connect(bold, "corrected", boco, "not_nulled")
     workflow.connect(boco, "corrected", profile, "image")
     workflow.connect(layers, "layers_equivol", profile, "layers")
     workflow.run()
@@ -44,6 +42,16 @@ def test_a_chain_of_nodes_gives_the_vaso_response_by_layer(tmp_path):
             raw.response(start + 3.0 * course.volume.to_numpy()), course.value, 1
         )
         assert 100 * slope / level == pytest.approx(raw.VASO_PCT, abs=0.1)
+
+
+def test_motion_correction_finds_a_shift(tmp_path):
+    image = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(41, 40, 12)), 1.5) + 1
+    raw.save(tmp_path / "two.nii", np.stack([image[1:], image[:-1]] * 3, 3).astype("f4"))
+    outputs = interfaces.MotionCorrection(series="two.nii", uncompressed=True).run().outputs
+    np.testing.assert_allclose(
+        pd.read_csv(outputs.motion, sep="\t").trans_x, [0, 0.8] * 3, atol=0.02
+    )
+    assert np.nanmax(np.ptp(nib.load(outputs.corrected).get_fdata()[2:-2], axis=3)) < 0.01
 
 
 def test_t1_gives_maps_and_a_rim_with_their_sidecars(tmp_path):

@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from vasopipe import InputError
 from vasopipe.interfaces import FindRim, RegisterAnatomy
+from vasopipe.models.mp2rage import Mp2rage
 from vasopipe.steps.anatomy.tissues import enclosed
 from vasopipe.steps.regions import Grid
 from vasopipe.study.transforms import read_affine
@@ -46,6 +47,28 @@ def test_the_rim_of_a_t1w_image_is_the_ribbon_of_its_surfaces(head):
     assert 2 * both / (theirs + own) >= 0.87
     near = ndimage.distance_transform_edt(~(pial & ~white)[::3, ::3, ::3], 3 * grid.voxel_size) < 4
     assert near[ours[::3, ::3, ::3]].mean() > 0.98  # no cerebellum, deep nuclei or scalp
+
+
+def test_magnitudes_whose_null_lies_between_wm_and_gm(head):
+    """Simulated on the real surfaces, with a protocol in which INV1 is as bright in WM as in GM."""
+    grid = Grid((150, 180, 130), nib.affines.from_matvec(np.eye(3), [-74, -68, -54]))
+    wm, brain = (
+        ndimage.gaussian_filter(enclosed(meshes(head, x), grid), 0.5) for x in ("white", "pial")
+    )
+    csf = (ndimage.distance_transform_edt(brain < 0.5) < 3) * (1 - brain)
+    shares, rng = np.stack([0.73 * wm, 0.89 * (brain - wm), csf], 3), np.random.default_rng(0)
+    coil = np.exp(((np.indices(grid.shape).T / grid.shape - 0.5) ** 2).sum(axis=3).T * 3)
+    signals = Mp2rage(5, (0.9, 2.75), (5, 3), 0.005, (60, 120)).signals([1.2, 1.9, 4])
+    for number, signal in enumerate(signals, 1):
+        real, imaginary = rng.normal(0, 0.0006, (2, *grid.shape))
+        data = 1e4 * np.hypot(coil * (shares @ signal) + real, imaginary)
+        nib.save(nib.Nifti1Image(data.astype("f4"), grid.affine), f"inv-{number}_MP2RAGE.nii")
+    rim = nib.load(FindRim(anatomy=["inv-1_MP2RAGE.nii", "inv-2_MP2RAGE.nii"]).run().outputs.rim)
+    fine, ours = Grid(rim.shape, rim.affine), np.asarray(rim.dataobj) == 3
+    white, pial = (enclosed(meshes(head, name), fine) > 0.5 for name in ("white", "pial"))
+    dice = 2 * (ours & pial & ~white).sum() / (ours.sum() + (pial & ~white).sum())
+    print("Dice", dice)
+    assert dice > 0.8
 
 
 def test_a_bold_slab_lands_where_the_white_surface_has_most_contrast(head):

@@ -10,6 +10,8 @@ from vasopipe.study.structurals import Structural
 
 def read_sequence(source: Structural) -> tuple[Mp2rage, list[str]]:
     """The sequence, and what had to be assumed of it. An `InputError` names what is missing."""
+    if not source.file("UNI"):
+        raise InputError(f"{source}: a T1 map needs the UNI image, since magnitudes have no sign")
     notes, assumed = Notes(), []
     sidecars = {file.role: Sidecar(file, notes) for file in source.files}
     inversions = [sidecars[role] for role in ("INV1", "INV2") if role in sidecars]

@@ -18,8 +18,8 @@ from vasopipe.study.structurals import Structural
 
 _MILLISECONDS_ABOVE = 30
 _NO_SIGN = (
-    "has no UNI image, so the sign of INV1 was estimated from INV2. That is uncertain where INV1 "
-    "is null within GM. Look at the rim, or give the UNI."
+    "has no UNI image, so the sign of INV1 was estimated from INV2. That gives a rim but no T1 "
+    "map. Look at the rim, or give the UNI."
 )
 
 

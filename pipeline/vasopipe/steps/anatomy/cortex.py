@@ -114,7 +114,10 @@ def shares_on(tissues: Tissues, mapping: Mapping, onto: Grid) -> list[np.ndarray
 def own_rim(tissues: Tissues) -> AutomaticRim:
     """The rim in the anatomy's own space."""
     grid = Grid(tissues.wm.shape, tissues.affine)
-    still, onto = Mapping(grid, np.eye(4)), fine_grid(grid, tissues.csf < 128, 0.5)
+    still, onto = (
+        Mapping(grid, np.eye(4)),
+        fine_grid(grid, ndimage.maximum_filter(tissues.csf < 128, 7), 0.5),
+    )
     wm, csf = shares_on(tissues, still, onto)
     return _cerebral(_rim_of(wm, csf, onto, tissues.resolution), tissues, still)
 

@@ -7,7 +7,8 @@ from vasopipe.models.mp2rage import Mp2rage, uniform
 from vasopipe.steps.registration.detail import blur, local_mean
 
 _FAINT = 0.12  # of bright tissue in INV2
-_NULLED = 0.06  # INV1 over INV2
+_NEAR_NULL = 0.12  # in UNI
+_POSITIVE = 0.2  # of the tissue: WM is more than that
 
 
 def scaled_uni(stored: np.ndarray) -> np.ndarray:
@@ -34,16 +35,19 @@ def uni_from_magnitudes(
 ) -> np.ndarray:
     """UNI without the phase that gives INV1 its sign.
 
-    INV2 falls with T1, so INV1 is positive where INV2 is brighter than it is nearby at INV1's null.
-    That null lies near WM, so what is far from it in INV1 is taken as negative, as GM and CSF are.
+    INV2 falls with T1, so INV1 is positive where INV2 is brighter than at INV1's null nearby. If
+    the null lies within WM, there is hardly any such tissue, and all is taken as negative.
     """
-    signal = has_signal(second)
-    nulled, smooth = (
-        signal & (first < _NULLED * second),
-        blur(second, np.where(np.array(second.shape) > 1, 0.7, 0)),
-    )
-    positive = smooth > 1.03 * local_mean(smooth, nulled, 6 / voxel_size)
-    return uniform(np.where(positive & (first < 0.25 * second), first, -first), second)
+    size = np.abs(uniform(first, second))
+    smooth, signal = blur(second, np.where(np.array(second.shape) > 1, 0.5, 0)), has_signal(second)
+    # Towards the null, INV2 has the same value on either side: both sides count for its level.
+    weights = signal * (1 - size / _NEAR_NULL).clip(0)
+    level = local_mean(smooth, weights, 3 / voxel_size)
+    level = np.where(np.isnan(level), local_mean(smooth, weights, 10 / voxel_size), level)
+    clear = signal & (size > _NEAR_NULL)
+    if not clear.any() or np.mean(smooth[clear] > 1.05 * level[clear]) < _POSITIVE:
+        return -size
+    return np.where(smooth > level, size, -size)
 
 
 def t1_from_uni(uni: np.ndarray, sequence: Mp2rage) -> np.ndarray:

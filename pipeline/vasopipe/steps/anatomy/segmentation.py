@@ -13,7 +13,7 @@ from vasopipe.steps.registration.mapping import Mapping
 _FIELD_MM = 12.0
 _THICKEST_MM = 5.0  # no cortex lies further from WM
 _SPECK_MM = 4.0  # what is as bright as WM but smaller than a cube of this side is a vessel
-_NOISY = 0.1  # of the range: the mean difference from the neighbours
+_NOISY = 0.005  # of the range: tissue is never told from noise by less
 _WHOLE_HEAD_MM = 60.0
 _NO_ATLAS = (
     "is no whole head that the template fits, so deep nuclei and cerebellum may pass as cortex. "
@@ -83,7 +83,8 @@ def tissue_scale(image: np.ndarray, inside: np.ndarray, grid: Grid) -> np.ndarra
     seen, used, sigma = image[few], inside[few], _FIELD_MM / grid.voxel_size / every
     if used.sum() < 200:
         raise InputError("shows no brain. Give a T1-weighted image of one.")
-    centres, field = np.percentile(seen[used], [5, 40, 85]), np.ones(seen.shape, np.float32)
+    dark, bright = np.percentile(seen[used], [2, 85])
+    centres, field = np.linspace(dark, bright, 3), np.ones(seen.shape, "f4")
     for _ in range(6):
         flat = seen / field
         for _ in range(4):
@@ -93,7 +94,10 @@ def tissue_scale(image: np.ndarray, inside: np.ndarray, grid: Grid) -> np.ndarra
             ]
             if not all(each.any() for each in members):
                 raise InputError("does not show WM, GM and CSF apart. Give a T1-weighted image.")
-            centres = np.array([np.median(flat[each]) for each in members])
+            # Most CSF lies in thin sulci, and shares its voxels with GM.
+            centres = np.array(
+                [np.percentile(flat[x], q) for x, q in zip(members, (25, 50, 50), strict=True)]
+            )
         weights = members[2] + 0.3 * members[1]
         field = np.nan_to_num(local_mean(seen / centres[classes.clip(1)], weights, sigma), nan=1)
     gm = np.nan_to_num(local_mean(flat, members[1], sigma), nan=centres[1])
@@ -151,12 +155,22 @@ def _without_noise(image: np.ndarray, grid: Grid) -> np.ndarray:
     """Darken the air and bone of a UNI image or T1 map, where neighbours have nothing in common."""
     low, high = np.percentile(image[::2, ::2, ::2], [1, 99])
     image = (image - low).clip(0, None)
-    sides = [image.take(end, axis) for axis in range(3) for end in (0, -1) if image.shape[axis] > 3]
-    if np.mean([side.mean() for side in sides]) < 0.2 * (high - low):
+    axes = [axis for axis in range(3) if image.shape[axis] > 8]
+
+    def at_faces(volume: np.ndarray) -> float:
+        return float(np.median([np.median(volume.take(end, a)) for a in axes for end in (2, -3)]))
+
+    if not axes or at_faces(image) < 0.2 * (high - low):
         return image
-    sigma = np.full(3, 1.5)
-    rough = blur(np.abs(image - ndimage.uniform_filter(image, 3)), sigma)
-    return np.where(rough > _NOISY * (high - low), 0, image)
+    # Noise makes peaks along every axis at once; an edge makes none, and a sulcus not along itself.
+    peaks = np.full(image.shape, np.inf, np.float32)
+    for axis in axes:
+        before, after = np.roll(image, 1, axis), np.roll(image, -1, axis)
+        between = image.clip(np.minimum(before, after), np.maximum(before, after))
+        np.minimum(peaks, np.abs(image - between), out=peaks)
+    rough = blur(peaks, np.where(np.array(image.shape) > 1, 2.0, 0))
+    noisy = rough > max(0.4 * at_faces(rough), _NOISY * (high - low))
+    return np.where(noisy, 0, image)
 
 
 def _denoised(image: np.ndarray, inside: np.ndarray, grid: Grid) -> np.ndarray:
@@ -181,7 +195,7 @@ def _thick_part(image: np.ndarray, grid: Grid) -> np.ndarray:
     def grown(mask: np.ndarray, mm: float) -> np.ndarray:
         return ndimage.distance_transform_edt(~mask, size) <= mm if mask.any() else mask
 
-    tissue = image > 0.4 * np.percentile(image[image > 0.1 * np.percentile(image, 99)], 75)
+    tissue = image > 0.25 * np.percentile(image[image > 0.1 * np.percentile(image, 99)], 75)
     parts = ndimage.label(~grown(~tissue, 4.5))[0]
     counts = np.bincount(parts.ravel(), minlength=2)
     counts[0] = 0

@@ -11,6 +11,7 @@ from vasopipe.steps.layers.rim import GM
 
 MAX_UPSAMPLE = 10
 _FINE_MM = 0.3  # a rim coarser than this is refined
+_NEARLY_FINE_MM, _PLENTY = 0.42, 500_000  # a rim of this many voxels samples every depth as it is
 _MAX_FINE_VOXELS = 20_000_000
 
 
@@ -19,9 +20,9 @@ def refined_depth(
 ) -> CorticalDepth:
     """Depth on a grid of about 0.3 mm or that of a `fine` rim; finer if a layer would be empty."""
     compute, voxels = partial(cortical_depth, rim, affine, threads=threads), np.argwhere(rim == GM)
-    wanted = np.ceil(np.linalg.norm(affine[:3, :3], axis=0) / _FINE_MM - 0.15).clip(
-        1, 1 if fine else 5
-    )
+    size = np.linalg.norm(affine[:3, :3], axis=0)
+    fine = fine or (size.max() < _NEARLY_FINE_MM and len(voxels) > _PLENTY)
+    wanted = np.ceil(size / _FINE_MM - 0.15).clip(1, 1 if fine else 5)
     depth = compute(upsample=(factors := _affordable(voxels, wanted)))
     if not fills(depth, n_layers):
         more = max(math.ceil(n_layers / layer_capacity(depth)), 2)
