@@ -1,6 +1,8 @@
 """The benchmarks. Each yields (what, ours, peer's, ratio, target) rows."""
 
+import os
 import shutil
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -19,6 +21,13 @@ from vasopipe.models.monte_carlo import Vessels, simulate_dephasing
 Row = tuple[str, str, str, str, str]
 CORES = 2
 _SLAB = (162, 216, 22)
+_ANTS = """
+import sys, ants, numpy
+epi, t1w = map(ants.image_read, sys.argv[1:])
+epi = epi.new_image_like(numpy.nan_to_num(epi.numpy()))
+rigid = ants.registration(epi, t1w, "Rigid", initial_transform="identity")["fwdtransforms"][0]
+ants.registration(epi, t1w, "SyNOnly", initial_transform=rigid, syn_metric="CC", syn_sampling=2)
+"""
 
 
 @dataclass(frozen=True)
@@ -200,7 +209,31 @@ def monte_carlo(bench: Bench) -> Iterator[Row]:
     )
 
 
+def head(bench: Bench) -> Iterator[Row]:
+    """Set ANTS_PYTHON to a Python that has antspyx, which cannot share our NumPy."""
+    tool, bids = bench.data.parent / "tools/head_study.py", bench.folder / "bids"
+    if not tool.exists():
+        yield "A real head", f"skipped: no {tool.name}", "", "", ""
+        return
+    subprocess.run([sys.executable, tool, bids, "--drawn"], check=True)
+    command = ours(bids, bench.out, "participant")
+    bench.time(command, repeats=1)
+    yield from _compare("A real head, drawn", *bench.time(command, None), "", "")
+    shutil.rmtree(bids / "derivatives/manual")
+    bench.time(command, repeats=1)
+    yield from _compare("The same from its T1w", *bench.time(command, None), "", "≤ 3 GB")
+
+    mean = shutil.copy(next(bench.out.rglob("*run-1_desc-vaso_mean.nii.gz")), bench.folder)
+    t1w, python = next(bids.rglob("*T1w.nii.gz")), os.environ.get("ANTS_PYTHON")
+    threads = f"ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS={CORES}"
+    costs = bench.time(
+        ours("register", t1w, mean, "--contrast", "vaso", "--phase-axis", "j", "-o", bench.out),
+        ["env", threads, python, "-c", _ANTS, mean, t1w] if python else None,
+    )
+    yield from _compare("`register`, with segmentation and rim", *costs, "≤ 0.5×")
+
+
 JOBS = {
     job.__name__: job
-    for job in (moco, layers, boco, t1, subject, length, brain, start, monte_carlo)
+    for job in (moco, layers, boco, t1, subject, length, brain, head, start, monte_carlo)
 }

@@ -1,6 +1,7 @@
 """From MP2RAGE as it is published to a T1-weighted image and a T1 map."""
 
 import numpy as np
+from scipy import ndimage
 
 from vasopipe.errors import InputError
 from vasopipe.models.mp2rage import Mp2rage, uniform
@@ -8,7 +9,8 @@ from vasopipe.steps.registration.detail import blur, local_mean
 
 _FAINT = 0.12  # of bright tissue in INV2
 _NEAR_NULL = 0.12  # in UNI
-_POSITIVE = 0.2  # of the tissue: WM is more than that
+_CSF = 0.6  # INV1 over INV2
+_DEEP_MM = 5.0
 
 
 def scaled_uni(stored: np.ndarray) -> np.ndarray:
@@ -35,19 +37,18 @@ def uni_from_magnitudes(
 ) -> np.ndarray:
     """UNI without the phase that gives INV1 its sign.
 
-    INV2 falls with T1, so INV1 is positive where INV2 is brighter than at INV1's null nearby. If
-    the null lies within WM, there is hardly any such tissue, and all is taken as negative.
+    What lies deep below the CSF is WM. If INV1 is null there, or nowhere, all is negative. Else WM
+    is positive, and so is whatever has a brighter INV2 than the nulls nearby: INV2 falls with T1.
     """
-    size = np.abs(uniform(first, second))
-    smooth, signal = blur(second, np.where(np.array(second.shape) > 1, 0.5, 0)), has_signal(second)
-    # Towards the null, INV2 has the same value on either side: both sides count for its level.
-    weights = signal * (1 - size / _NEAR_NULL).clip(0)
-    level = local_mean(smooth, weights, 3 / voxel_size)
-    level = np.where(np.isnan(level), local_mean(smooth, weights, 10 / voxel_size), level)
-    clear = signal & (size > _NEAR_NULL)
-    if not clear.any() or np.mean(smooth[clear] > 1.05 * level[clear]) < _POSITIVE:
+    size, signal = np.abs(uniform(first, second)), has_signal(second)
+    wet = ~signal | (first > _CSF * second)
+    deep = ndimage.distance_transform_edt(~wet, voxel_size) > _DEEP_MM
+    nearness = ~wet * (1 - size / _NEAR_NULL).clip(0)
+    if not deep.any() or np.median(size[deep]) < _NEAR_NULL or nearness[~wet].mean() < 0.02:
         return -size
-    return np.where(smooth > level, size, -size)
+    smooth = blur(second, np.where(np.array(second.shape) > 1, 0.5, 0))
+    positive = deep | (smooth > local_mean(smooth, nearness, 2.5 / voxel_size))
+    return np.where(positive & ~wet, size, -size)
 
 
 def t1_from_uni(uni: np.ndarray, sequence: Mp2rage) -> np.ndarray:

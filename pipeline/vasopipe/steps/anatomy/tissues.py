@@ -123,7 +123,7 @@ def _cross(triangles: np.ndarray, outwards: float, crossings: np.ndarray) -> Non
                 x, y = i + 1.37e-4 - t[0, 0], j + 2.91e-4 - t[0, 1]
                 a, b = (x * vy - y * vx) / area, (ux * y - uy * x) / area
                 if a >= 0 and b >= 0 and a + b <= 1:
-                    z = max(t[0, 2] + a * (t[1, 2] - t[0, 2]) + b * (t[2, 2] - t[0, 2]), 0.0)
+                    z = max(0.5 + t[0, 2] + a * (t[1, 2] - t[0, 2]) + b * (t[2, 2] - t[0, 2]), 0.0)
                     k = int(z)
                     if k < nz - 1:
                         crossings[i, j, k] -= outwards * np.sign(area) * (1 - z + k)
