@@ -112,7 +112,8 @@ def test_inspect_prints_a_config_that_works_once_filled_in(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert "nulled to not-nulled: 1.2 s  [from the config]" in printed
     assert "events: 3 × tap" in printed
-    assert "not run  laminar profiles: needs" in printed
+    assert "automatic rim: from the runs' own T1 contrast" in printed
+    assert "not run  calibrated BOLD: needs" in printed
     raw.draw(tmp_path, "desc-rim_dseg", 3 * (raw.rim() == 3).astype(np.uint8), "sub-010")
     assert call("inspect", tmp_path) == 2
     assert "error: " in capsys.readouterr().out

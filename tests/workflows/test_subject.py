@@ -141,7 +141,9 @@ def test_only_what_changed_is_recomputed(again):
     assert "<i>" not in page
 
     (again / "bids/derivatives/manual/sub-01/anat/sub-01_desc-rim_dseg.nii.gz").unlink()
-    result, _ = analyse(again, runs=[{"match": {"run": 2}, "exclude": True}])
+    result, _ = analyse(
+        again, runs=[{"match": {"run": 2}, "exclude": True}], anatomy={"source": "none"}
+    )
     left = " ".join(path.name for path in contents(again / "out"))
     assert not [part for part in ("run-2", "laminar", "equivol", "contrast-ie") if part in left]
     assert "has no rim" in " ".join(result.warnings)

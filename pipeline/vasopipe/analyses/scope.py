@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from vasopipe.engine.graph import Graph
@@ -99,10 +100,11 @@ class Inventory(Generic[Settings]):
 class Scope(Inventory[Settings]):
     """The same with the graph, the `ports` that earlier analyses returned, and any `warnings`.
 
-    `peers` are the scopes of the subject's other sessions.
+    `peers` are the scopes of the subject's other sessions, and `root` is the study's folder.
     """
 
     graph: Graph
+    root: Path
     ports: list[object] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     peers: list["Scope[Any]"] = field(default_factory=list, repr=False, compare=False)

@@ -1,4 +1,4 @@
-"""`vasopipe demo`: simulate a small study and analyse it."""
+"""`vasopipe demo`: simulate a head with nothing drawn, and analyse it."""
 
 import argparse
 from pathlib import Path
@@ -23,7 +23,7 @@ def run(args: argparse.Namespace) -> int:
 
     bids, results = args.folder.absolute() / "bids", args.folder.absolute() / "results"
     say(f"Simulating a study in {bids}. The first call also compiles code, for about a minute.")
-    simulate_study(load_description("demo"), bids, threads=args.nprocs)
+    simulate_study(load_description("head"), bids, threads=args.nprocs)
     parser = argparse.ArgumentParser()
     bids_app.add_arguments(parser)
     for level in ("participant", "group"):

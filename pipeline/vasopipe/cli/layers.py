@@ -3,14 +3,12 @@
 import argparse
 from pathlib import Path
 
-from vasopipe.cli.options import positive_integer
+from vasopipe.cli.options import RIM, positive_integer
 from vasopipe.cli.step import run_step
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "rim", type=Path, metavar="RIM", help="labels: 1 CSF side, 2 WM side, 3 grey matter"
-    )
+    parser.add_argument("rim", type=Path, metavar="RIM", help=RIM)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR")
     parser.add_argument(
         "--n-layers", type=positive_integer, default=3, metavar="N", help="(default: 3)"

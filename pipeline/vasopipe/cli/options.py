@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+RIM = "labels: 1 CSF side, 2 WM side, 3 grey matter"
 ANATOMY = "a T1w image, a T1map, the images of an MP2RAGE, or a subject's FreeSurfer folder"
 
 
@@ -75,3 +76,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def _megabytes(text: str) -> float:
     return positive_number(text) / 1024
+
+
+def millimetres(text: str) -> float:
+    if not 0.05 <= (value := float(text)) <= 100:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a length from 0.05 to 100 mm")
+    return value

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from vasopipe.progress import Progress, no_progress
-from vasopipe.report.page import Block, Picture, Section
+from vasopipe.report.page import Block, Folded, Picture, Section
 from vasopipe.study.derivatives import Product
 from vasopipe.study.files import format_table
 from vasopipe.study.images import save_volume
@@ -112,13 +112,18 @@ class Context:
     ) -> None:
         self.publish(name, format_table(table), description, units, **more)
 
-    def show(self, section: str, *blocks: Block | Callable[[], Picture]) -> None:
-        """Add to a section of the subject's report. A function draws a picture if one is wanted."""
+    def show(self, section: str, *blocks: Block | Callable[[], Block], under: str = "") -> None:
+        """Add to a section of the report, folded `under` a line if that is given.
+
+        A function draws a picture, if pictures are wanted.
+        """
         if not self.resources.figures:
             blocks = tuple(b for b in blocks if not (callable(b) or isinstance(b, Picture)))
         drawn = (block() if callable(block) else block for block in blocks)
-        kept = (block.rendered() if isinstance(block, Picture) else block for block in drawn)
-        self.record.sections.append(Section(section, tuple(kept)))
+        kept = tuple(block.rendered() if isinstance(block, Picture) else block for block in drawn)
+        self.record.sections.append(
+            Section(section, (Folded(under, kept),) if under and kept else kept)
+        )
 
     def describe(self, method: str, *references: str) -> None:
         """Add a sentence to the report's methods paragraph."""

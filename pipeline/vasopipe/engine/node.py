@@ -48,6 +48,10 @@ class Port:
 class Gather(tuple[Port, ...]):
     """The values of several nodes as a list, less those that have none."""
 
+    def or_none(self) -> "Gather | None":
+        """None in place of an empty list."""
+        return Gather(port.or_none() for port in self) or None
+
 
 class Endings(Gather):
     """How several nodes ended: a `Value` or a `NoValue` by name."""
@@ -158,6 +162,8 @@ class Step(SimpleInterface):
             results = [getattr(self.inputs, port.node) for port in argument]
             if values := [result.load() for result in results if isinstance(result, Value)]:
                 return values
+            if any(port.optional for port in argument):
+                return None
             raise NotApplicable
         if not isinstance(argument, Port):
             return argument

@@ -13,7 +13,7 @@ import yaml
 
 from vasopipe.engine.context import Record, SharedTable
 from vasopipe.engine.node import Call, NoValue, Value, load_record
-from vasopipe.report.page import Picture, Section
+from vasopipe.report.page import Section, pictures_in
 from vasopipe.report.page import table as table_block
 from vasopipe.report.sections import INPUT
 from vasopipe.report.subject import subject_page
@@ -125,7 +125,7 @@ def collect_products(
 
 def figure_products(owner: str, sections: Sequence[Section]) -> list[Product]:
     """The pictures of a report as SVG files."""
-    pictures = {b.name: b for section in sections for b in section.blocks if isinstance(b, Picture)}
+    pictures = {b.name: b for section in sections for b in pictures_in(section.blocks)}
     return [Product(f"{owner}/figures/{name}.svg", p.svg.decode()) for name, p in pictures.items()]
 
 

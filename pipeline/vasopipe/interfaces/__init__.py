@@ -8,13 +8,17 @@ from vasopipe.interfaces.anatomy import (
     RegisterAnatomy,
 )
 from vasopipe.interfaces.series import BoldCorrection, MotionCorrection
+from vasopipe.interfaces.sheet import CorticalColumns, Flatten, LayerSmooth
 
 __all__ = [
     "BoldCorrection",
+    "CorticalColumns",
     "CorticalLayers",
     "FindRim",
     "FitT1",
+    "Flatten",
     "LayerProfile",
+    "LayerSmooth",
     "MotionCorrection",
     "RegisterAnatomy",
 ]

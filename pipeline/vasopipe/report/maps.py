@@ -13,6 +13,11 @@ from vasopipe.report.slices import Slices, window
 
 _WIDTH = 2.7
 _BORDERS = ("#00A2FF", "#FF7A00")
+# Blue and orange, each lighter with greater size, and both unlike the grey underneath.
+_RAMP = np.linspace(0.25, 0.8, 64)
+SIGNED = ListedColormap(
+    np.vstack([colormaps["Blues"](_RAMP), colormaps["YlOrBr"](_RAMP[::-1] - 0.1)])
+)
 
 
 @dataclass(frozen=True)
@@ -87,11 +92,6 @@ def activation_picture(
     """One row of slices for each z map; zeros are left clear."""
     slices = Slices(anatomy.shape, affine, 4)
     figure, axes = new_figure(len(maps), len(slices.positions), size=slices.panel_size(_WIDTH))
-    # Blue and orange, each lighter with greater size, and both unlike the grey underneath.
-    ramp = np.linspace(0.25, 0.8, 64)
-    colours = ListedColormap(
-        np.vstack([colormaps["Blues"](ramp), colormaps["YlOrBr"](ramp[::-1] - 0.1)])
-    )
     low, high = window(anatomy)
     for row, (title, z) in zip(axes, maps.items(), strict=True):
         shown = np.where(z == 0, np.nan, z)
@@ -99,7 +99,7 @@ def activation_picture(
         for axis, position in zip(row, slices.positions, strict=True):
             slices.draw(axis, slices.take(anatomy, position), cmap="gray", vmin=low, vmax=high)
             image = slices.draw(
-                axis, slices.take(shown, position), cmap=colours, vmin=-limit, vmax=limit
+                axis, slices.take(shown, position), cmap=SIGNED, vmin=-limit, vmax=limit
             )
             axis.set_title(f"{literal(title)}, slice {position}", fontsize=10)
         figure.colorbar(image, ax=list(row), shrink=0.8, label="z")
@@ -134,4 +134,17 @@ def layers_picture(
         column[0].set_title(f"Slice {position}", fontsize=10)
     bar = figure.colorbar(image, ax=axes.ravel().tolist(), shrink=0.6, label="Layer")
     bar.set_ticks([1, n_layers], labels=["1 (WM)", f"{n_layers} (CSF)"])
+    return picture(name, figure, caption)
+
+
+def flat_picture(name: str, maps: Mapping[str, np.ndarray], reach: float, caption: str) -> Picture:
+    """A row for each (u, v, 3) map of changes, whose sides are `reach` mm from its middle."""
+    figure, axes = new_figure(len(maps), 3, size=(3.2, 2.7), sharex=True, sharey=True)
+    for row, (title, flat) in zip(axes, maps.items(), strict=True):
+        limit = window(np.abs(flat))[1]
+        for axis, depth, pixels in zip(row, ("deep", "middle", "upper"), flat.T, strict=True):
+            style = {"origin": "lower", "extent": (-reach, reach) * 2, "interpolation": "none"}
+            image = axis.imshow(pixels, cmap="RdBu_r", vmin=-limit, vmax=limit, **style)
+            axis.set(title=f"{literal(title)}, {depth} third", xlabel="mm")
+        figure.colorbar(image, ax=list(row), shrink=0.8, label="Change (%)")
     return picture(name, figure, caption)

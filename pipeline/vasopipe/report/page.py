@@ -4,7 +4,7 @@ import base64
 import io
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -15,6 +15,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from vasopipe import __version__
+from vasopipe.report.words import in_words
 
 # The palette of Okabe and Ito (2008), which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -61,7 +62,32 @@ class Notice:
     text: str
 
 
-Block = str | Picture | Table | Notice
+@dataclass(frozen=True)
+class Viewer:
+    """Slices to step through. Each image is a data address, with the slices one under another.
+
+    `outlines` and `maps` lie over the `backdrop`, by name. Each of the `views` has its name, its
+    slice, and the CSS that places the image in the frame. `sides` are left, right, below and above.
+    """
+
+    backdrop: str
+    outlines: dict[str, str]
+    maps: dict[str, str]
+    slices: list[int]
+    views: list[tuple[str, int, str]]
+    sides: tuple[str, ...]
+    caption: str
+
+
+@dataclass(frozen=True)
+class Folded:
+    """Blocks that open on a click."""
+
+    summary: str
+    blocks: tuple["Block", ...]
+
+
+Block = str | Picture | Table | Notice | Viewer | Folded
 
 
 @dataclass(frozen=True)
@@ -96,9 +122,28 @@ def picture(name: str, figure: Figure, caption: str) -> Picture:
 
 
 def table(frame: pd.DataFrame, caption: str = "", *, folded: bool = False) -> Table:
-    """Format a data frame, with four significant digits and `n/a` for what is missing."""
+    """Format a data frame in words, with four significant digits and `n/a` for what is missing."""
+    if {"ci_low", "ci_high"} <= set(frame.columns):
+        ends = zip(frame.ci_low.map(_cell), frame.ci_high.map(_cell), strict=True)
+        spans = [low if low == high == "n/a" else f"{low} to {high}" for low, high in ends]
+        frame = (
+            frame.assign(ci_low=spans)
+            .drop(columns="ci_high")
+            .rename(columns={"ci_low": "interval"})
+        )
+    frame = frame.assign(
+        **{x: frame[x].map(in_words) for x in ("quantity", "measure") if x in frame}
+    )
     rows = tuple(tuple(map(_cell, row)) for row in frame.itertuples(index=False))
-    return Table(tuple(map(str, frame.columns)), rows, caption, folded)
+    return Table(tuple(in_words(str(name)) for name in frame.columns), rows, caption, folded)
+
+
+def pictures_in(blocks: Sequence[Block]) -> Iterator[Picture]:
+    for block in blocks:
+        if isinstance(block, Picture):
+            yield block
+        elif isinstance(block, Folded):
+            yield from pictures_in(block.blocks)
 
 
 def render_page(title: str, sections: Sequence[Section]) -> str:

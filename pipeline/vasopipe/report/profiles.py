@@ -9,27 +9,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from vasopipe.report.page import COLOURS, Picture, literal, new_figure, picture
+from vasopipe.report.words import in_words
 
-LABELS = {
-    "bold_pct": "BOLD change (%)",
-    "vaso_pct": "VASO change (%)",
-    "dcbv_ml100ml": "ΔCBV (ml/100 ml)",
-    "dcbv_pct": "ΔCBV (% of rest)",
-    "dcbv_arterial_pct": "Arterial ΔCBV (% of total rest)",
-    "dcbv_venous_pct": "Venous ΔCBV (% of total rest)",
-    "dcbv_total_pct": "Their sum (% of rest)",
-    "m_pct": "M (%)",
-    "dcmro2_pct": "ΔCMRO2 (%)",
-    "dcsf_ml100ml": "ΔCSF (ml/100 ml)",
-    "dcbv_csfcorrected_ml100ml": "ΔCBV (ml/100 ml)",
-    "cbf_pct": "CBF change (%)",
-    "iron_pct": "Signal change with iron oxide (%)",
-    "intravascular_pct": "Intravascular share (%)",
-    "bold_intercept_pct": "Change at TE = 0 (%)",
-    "dcbv_arterial_ml100g": "Arterial ΔCBV (ml/100 g)",
-    "dcbv_arterial_twolevel_ml100g": "From two levels (ml/100 g)",
-    "cbv_rest_ml100ml": "Resting CBV (ml/100 ml)",
-}
 _MAIN = ("vaso_pct", "cbf_pct", "iron_pct", "bold_pct", "dcbv_pct")
 
 
@@ -61,13 +42,32 @@ def trial_picture(
             for _, layer in own.groupby("layer"):
                 axis.plot(layer.time, layer.value, color=colormaps["viridis"](layer.depth.iloc[0]))
             axis.axhline(0, color="0.6", linewidth=0.8)
-        bar = figure.colorbar(ScalarMappable(cmap="viridis"), ax=axes[1, -1], label="Depth")
-        bar.set_ticks([0, 1], labels=["WM", "CSF"])
+        _depth_bar(figure, axes[1, -1])
         caption += f" Below, each layer for {condition}."
     for row in axes:
         for axis, quantity in zip(row, shown, strict=True):
             axis.set(xlabel="Time since onset (s)", ylabel=axis_label(quantity))
     return picture(name, figure, caption + _legend(figure, axes[0, 0], rows))
+
+
+def course_picture(name: str, rows: pd.DataFrame, caption: str) -> Picture:
+    """A run's time courses: of each layer, or else of the whole ROI."""
+    shown = _chosen(rows, 2)
+    figure, axes = new_figure(1, len(shown), size=(5.0, 2.7))
+    for axis, quantity in zip(axes.flat, shown, strict=True):
+        own = rows[(rows.quantity == quantity) & ((rows.layer > 0) == rows.layer.any())]
+        for _, layer in own.fillna({"depth": 0}).groupby("layer"):
+            colour = colormaps["viridis"](layer.depth.iloc[0])
+            axis.plot(layer.time, layer.value, color=colour, linewidth=0.8)
+        axis.set(xlabel="Time (s)", ylabel=axis_label(quantity))
+    if rows.layer.any():
+        _depth_bar(figure, axes[0, -1])
+    return picture(name, figure, caption)
+
+
+def _depth_bar(figure: Figure, axis: Axes) -> None:
+    bar = figure.colorbar(ScalarMappable(cmap="viridis"), ax=axis, label="Depth")
+    bar.set_ticks([0, 1], labels=["WM", "CSF"])
 
 
 def depth_axis(axis: Axes, label: str) -> None:
@@ -83,7 +83,7 @@ def _chosen(rows: pd.DataFrame, most: int) -> list[str]:
 
 def axis_label(quantity: str) -> str:
     """A quantity's name and units."""
-    return LABELS.get(quantity) or literal(quantity.replace("_pct", " (%)").replace("_", " "))
+    return literal(in_words(quantity))
 
 
 def _lines(axis: Axes, rows: pd.DataFrame, x: str, marker: str = "") -> None:

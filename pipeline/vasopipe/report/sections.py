@@ -6,12 +6,16 @@ QUALITY = "Signal quality"
 ANATOMY = "Anatomy"
 LAYERS = "Layers"
 ACTIVATION = "Activation"
-PROFILES = "Profiles"
-TIME_COURSES = "Time courses"
+PROFILES = "Notes on the profiles"
 PROTOCOL = "Protocol"
 ECHOES = "Echoes, arteries and veins"
 CALIBRATION = "Calibrated BOLD"
+RESULTS = "Results"
 
-# Sections with other titles come between these two groups.
-OPENING = (INPUT, MOTION, QUALITY, ANATOMY, LAYERS, ACTIVATION, PROFILES, TIME_COURSES)
-CLOSING = (PROTOCOL,)
+# The tasks' results come first, then sections with other titles, then these.
+CHECKS = (MOTION, QUALITY, ANATOMY, LAYERS, ACTIVATION, PROFILES, PROTOCOL)
+
+
+def results(task: object) -> str:
+    """The section of a task, from its entities."""
+    return f"{RESULTS}: {str(task).partition('_')[2]}".removesuffix(": ")

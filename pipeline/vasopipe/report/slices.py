@@ -58,6 +58,19 @@ class Slices:
     def take(self, volume: np.ndarray, position: int) -> np.ndarray:
         return volume[tuple(np.moveaxis(np.rint(self.points(position)).astype(int), -1, 0))]
 
+    def place(self, mask: np.ndarray) -> tuple[int, np.ndarray]:
+        """Which slice holds most of a mask, and the mask's (x, y) ends in mm from the top left."""
+        cuts = np.array([self.take(mask, position)[::-1] for position in self.positions])
+        best = int(cuts.sum(axis=(1, 2)).argmax())
+        pixels = np.argwhere(cuts[best] if cuts.any() else ~cuts[best])[:, ::-1]
+        ends = np.percentile(pixels, [2, 98], axis=0) + np.array([[0], [1]])
+        return best, ends * (self.width, self.height) / cuts.shape[:0:-1]
+
+    @property
+    def sides(self) -> tuple[str, ...]:
+        """The names of the left, right, lower and upper side."""
+        return (*self._ends[0], *self._ends[1])
+
     def draw(self, axis: Axes, pixels: np.ndarray, **style: Any) -> Any:
         """Show a slice from `take` or `points`, in mm, with its sides named."""
         extent = (0, self.width, 0, self.height)

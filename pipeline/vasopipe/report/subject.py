@@ -1,10 +1,14 @@
-"""A subject's report: the verdict, then the evidence, then the methods."""
+"""A subject's report: the verdict, the results, the checks, what was read, and the methods."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 from vasopipe import __version__
 from vasopipe.report import references, sections
-from vasopipe.report.page import Block, Notice, Section, render_page
+from vasopipe.report.page import Block, Folded, Notice, Picture, Section, render_page
+
+_FEW = 3
+_MOST_BYTES = 25e6
 
 
 def subject_page(
@@ -18,12 +22,12 @@ def subject_page(
     cited: Sequence[str],
 ) -> str:
     """The page's HTML. Sections of `evidence` that share a title are joined."""
-    joined: dict[str, list[Block]] = {title: [] for title in sections.OPENING}
-    for section in sorted(evidence, key=lambda section: section.title in sections.CLOSING):
-        blocks = joined.setdefault(section.title, [])
+    joined: dict[str, list[Block]] = defaultdict(list)
+    for section in sorted(evidence, key=_rank):
+        blocks = joined[section.title]
         blocks += [b for b in section.blocks if not (isinstance(b, str) and b in blocks)]
     parts = [Section("Verdict", _verdict(done, errors, warnings))]
-    parts += [Section(title, tuple(blocks)) for title, blocks in joined.items() if blocks]
+    parts += [Section(title, _tidy(title, blocks)) for title, blocks in joined.items() if blocks]
     if methods:
         opening = (
             f"Data were analysed with vasopipe {__version__} (Nipype; Gorgolewski et al. 2011)."
@@ -32,7 +36,48 @@ def subject_page(
         parts.append(
             Section("Methods", (paragraph, *sorted({references.GORGOLEWSKI_2011, *cited})))
         )
-    return render_page(f"sub-{subject}", parts)
+    page = render_page(f"sub-{subject}", parts)
+    for unfolded in (False, True):
+        if len(page) > _MOST_BYTES:
+            parts = [Section(x.title, _linked(x.blocks, subject, unfolded)) for x in parts]
+            page = render_page(f"sub-{subject}", parts)
+    return page
+
+
+def _rank(section: Section) -> int:
+    last = (*sections.CHECKS, sections.INPUT)
+    if section.title in last:
+        return 2 + last.index(section.title)
+    return int(not section.title.startswith(sections.RESULTS))
+
+
+def _tidy(title: str, blocks: list[Block]) -> tuple[Block, ...]:
+    """Folds of one name are joined. What was read is folded whole, and a long check in part."""
+    tidy: dict[object, Block] = {}
+    for at, block in enumerate(blocks):
+        if isinstance(block, Folded) and isinstance(first := tidy.pop(block.summary, None), Folded):
+            block = Folded(block.summary, first.blocks + block.blocks)
+        tidy[block.summary if isinstance(block, Folded) else at] = block
+    blocks = list(tidy.values())
+    if title == sections.INPUT:
+        return (Folded("Files, timing and events", tuple(blocks)),)
+    pictures = [at for at, block in enumerate(blocks) if isinstance(block, Picture)]
+    if title.startswith(sections.RESULTS) or len(pictures) <= 2 * _FEW:
+        return tuple(blocks)
+    more = Folded(f"{len(pictures) - _FEW} more pictures", tuple(blocks[pictures[_FEW] :]))
+    return (*blocks[: pictures[_FEW]], more)
+
+
+def _linked(blocks: Sequence[Block], subject: str, here: bool) -> tuple[Block, ...]:
+    """The blocks with the paths of the folded pictures in their place, or of those `here` too."""
+    return tuple(
+        Folded(block.summary, _linked(block.blocks, subject, True))
+        if isinstance(block, Folded)
+        else f"{block.caption} See sub-{subject}/figures/{block.name}.svg."
+        if here and isinstance(block, Picture)
+        else block
+        for block in blocks
+    )
 
 
 def _verdict(
@@ -45,9 +90,17 @@ def _verdict(
         lead = Notice("good", "Everything ran. Read the warnings below before using the results.")
     else:
         lead = Notice("good", "Everything ran, with no warnings.")
+    notices = tuple(Notice("warning", text) for text in warnings)
+    if len(notices) > 3 * _FEW:
+        more = notices[2 * _FEW :]
+        return (
+            *_verdict(done, errors, warnings[: 2 * _FEW]),
+            Folded(f"{len(more)} more warnings", more),
+        )
+    ran = f"Done: {'; '.join(done)}."
     return (
         lead,
-        *([f"Done: {'; '.join(done)}."] if done else []),
+        *([Folded("What was done", (ran,)) if len(done) > 2 * _FEW else ran] if done else []),
         *(Notice("error", text) for text in errors),
-        *(Notice("warning", text) for text in warnings),
+        *notices,
     )

@@ -30,13 +30,14 @@ def write_masks(session: Session, scene: Scene, description: StudyDescription) -
     affine, cortex = scene.affine(drawn.upsample), tissue == GM
     rim = np.select([tissue == kind for kind in _RIM_LABELS], list(_RIM_LABELS.values()))
     rim = (rim if drawn.filled else rim * binary_dilation(cortex)).astype(np.uint8)
-    folder = "manual" if description.rim else "truth"
+    folder, head = "manual" if description.rim else "truth", description.anatomy.head
     save_volume(session.path("anat", "desc-rim_dseg.nii.gz", folder), rim, affine)
     for roi, gyri in description.rois.items():
-        path = session.path("anat", f"desc-{roi}_mask.nii.gz", "manual")
+        path = session.path("anat", f"desc-{roi}_mask.nii.gz", folder if head else "manual")
         save_volume(path, cortex & np.isin(gyrus, gyri), affine)
-    meaning = "Equi-volume depth in closed form: 0 at WM, 1 at CSF"
-    save_truth_map(session, "anat", "desc-equivol_depth", depth, affine, meaning)
+    name, kind = ("equidist", "Equi-distant") if head else ("equivol", "Equi-volume")
+    meaning = f"{kind} depth: 0 at WM, 1 at CSF"
+    save_truth_map(session, "anat", f"desc-{name}_depth", depth, affine, meaning)
 
 
 def write_fractions(session: Session, scene: Scene, tissue: TissueParameters) -> None:

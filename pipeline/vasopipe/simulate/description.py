@@ -42,7 +42,11 @@ class Grid(Section):
 
 
 class Anatomy(Section):
-    """A ring of gyri around a core of WM; `tilt` leans the cortex against the slices."""
+    """A ring of gyri around a core of WM; `tilt` leans the cortex against the slices.
+
+    With `head`, an average brain in a head takes its place, and gets a T1w image. Its gyrus 0 is
+    the cortex within `patch_radius` of the slab's centre, and gyrus 1 is the rest.
+    """
 
     gyri: int = Field(default=6, ge=4, le=64)
     thickness: Size = 2.5
@@ -52,6 +56,8 @@ class Anatomy(Section):
     csf_margin: PositiveFloat = 1.5
     tilt: float = Field(default=12.0, ge=-90, le=90)
     texture_pct: float = Field(default=5.0, ge=0, le=30)
+    head: bool = False
+    patch_radius: PositiveFloat = 9.0
     seed: NonNegativeInt = 0
 
 
@@ -63,23 +69,33 @@ class Rim(Section):
 
 
 class Motion(Section):
-    """The largest excursion in a run on each axis; the other keys scale it or add to it."""
+    """The largest excursion in a run on each axis; the other keys scale it or add to it.
+
+    The head shifts by `with_task` during each stimulus. In each of some `spikes` it jumps by 1 mm
+    for one pair, which costs that pair a tenth of its signal.
+    """
 
     translation: NonNegativeFloat = 0.3
     rotation: NonNegativeFloat = 0.3
     through_plane: NonNegativeFloat = 0.5
     between_runs: NonNegativeFloat = 1.0
     jerks: int = Field(default=0, ge=0, le=1000)
+    with_task: NonNegativeFloat = 0.0
+    spikes: int = Field(default=0, ge=0, le=1000)
 
 
 class Noise(Section):
-    """Thermal noise, the SD of each gyrus's spontaneous fluctuations, and drift over a run."""
+    """Thermal noise, the SD of each gyrus's spontaneous fluctuations, and drift over a run.
+
+    `coil_pct` is the slope, a mm, of a receive field that stays where it is as the head moves.
+    """
 
     snr: PositiveFloat | None = 60.0
     bold_pct: NonNegativeFloat = 0.0
     cbv_pct: NonNegativeFloat = 0.0
     correlation_time: PositiveFloat = 5.0
     drift_pct: float = Field(default=0.0, gt=-100)
+    coil_pct: float = Field(default=0.0, ge=0, le=5)
 
 
 class Sequence(Section):
@@ -113,6 +129,7 @@ class Design(Section):
     """`baseline`, then `repeats` trials of each condition: `duration` on, `rest` ± `jitter` off.
 
     `conditions` gives each one's amplitude. They alternate, or are shuffled if there is jitter.
+    Amplitudes vary from trial to trial and from run to run, with these standard deviations.
     """
 
     conditions: dict[str, float] = Field(default={"stimulus": 1.0}, min_length=1)
@@ -121,6 +138,8 @@ class Design(Section):
     duration: PositiveFloat = 30.0
     rest: NonNegativeFloat = 30.0
     jitter: NonNegativeFloat = 0.0
+    trial_sd_pct: NonNegativeFloat = 0.0
+    run_sd_pct: NonNegativeFloat = 0.0
 
     @model_validator(mode="after")
     def _trials_do_not_overlap(self) -> Self:
@@ -132,7 +151,8 @@ class Design(Section):
 class Shape(Section):
     """The impulse response, `lag` late: a gamma density less `undershoot` times a later one.
 
-    A delay is the mean of its density, and `dispersion` the scale of both.
+    A delay is the mean of its density, and `dispersion` the scale of both. In VASO runs the
+    response is `surface_lag` later at the surface than at WM, around that at mid-depth.
     """
 
     delay: PositiveFloat = 6.0
@@ -140,6 +160,7 @@ class Shape(Section):
     undershoot: float = Field(default=1 / 6, ge=0, lt=1)
     undershoot_delay: PositiveFloat = 16.0
     lag: NonNegativeFloat = 0.0
+    surface_lag: float = 0.0
 
 
 class Davis(Section):
@@ -154,7 +175,8 @@ class Response(Section):
 
     The two CBV changes are in percent of total resting CBV. `bold_pct` is the R2* effect at the
     first echo time; `davis` replaces it. `csf_pct` is the change of the CSF volume, and `inflow`
-    the fraction of arterial blood that has missed the inversion.
+    the fraction of arterial blood that has missed the inversion. CSF has `csf_bold` times the BOLD
+    change that the cortex's own field would give it, as it does around pial veins.
     """
 
     arterial_pct: Profile = (6.0, 14.0, 20.0, 20.0, 15.0)
@@ -163,6 +185,7 @@ class Response(Section):
     davis: Davis | None = None
     csf_pct: float = Field(default=0.0, gt=-100, lt=100)
     inflow: float = Field(default=0.0, ge=0, le=1)
+    csf_bold: NonNegativeFloat = 1.0
     scale: float = 1.0
 
 

@@ -38,3 +38,16 @@ def run_poses(
     peak = np.abs(path).max(axis=0)
     start = 0 if first else motion.between_runs * rng.uniform(-1, 1, 6)
     return rigid((path / np.where(peak > 0, peak, 1) + start) * _amplitudes(motion))
+
+
+def disturbed(
+    motion: Motion, poses: np.ndarray, stimulated: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A VASO run's poses with motion that follows the task and spikes, and each volume's gain."""
+    shifts, gain = np.zeros((len(poses), 6)), np.ones(len(poses))
+    shifts[:, 1] = motion.with_task * stimulated
+    if motion.spikes:
+        pairs = np.arange(len(poses)) // 2
+        hit = np.isin(pairs, rng.permutation(np.arange(5, pairs[-1] - 2))[: motion.spikes])
+        shifts[hit, 0], gain[hit] = 1.0, 0.9
+    return rigid(shifts) @ poses, gain

@@ -25,7 +25,7 @@ _BOLD_REACH = 1.5
 class Drive(NamedTuple):
     """Responses as multiples of their plateau, (moment,), and fluctuations, (gyrus, 1, moment).
 
-    The fluctuations are fractions of the signal and of resting CBV.
+    Responses may be (depth, moment). The fluctuations are fractions of the signal and of rest CBV.
     """
 
     arterial: np.ndarray
@@ -77,6 +77,7 @@ class Physiology:
     csf: np.ndarray
     inflow: np.ndarray
     bold_spread: np.ndarray
+    csf_bold: np.ndarray | float = 1.0
 
     def state(self, drive: Drive) -> State:
         """The tissues under `drive`. Blood displaces GM, and GM takes the room that CSF gives."""
@@ -103,7 +104,11 @@ class Physiology:
         return State(
             Voxel(wm=1.0, delta_r2star=rate),
             replace(cortex, delta_r2star=rate),
-            Voxel(csf=1 + dcsf, gm=-dcsf, delta_r2star=rate),
+            Voxel(
+                csf=1 + dcsf,
+                gm=-dcsf,
+                delta_r2star=-np.log1p(bold * self.csf_bold) / self.echo_time,
+            ),
         )
 
 
@@ -123,6 +128,7 @@ def _plateau(response: Response, gain: float) -> dict[str, np.ndarray]:
         "dcmro2": scale * _over_depth(davis.dcmro2_pct) if davis else np.nan * flat,
         "csf": scale * response.csf_pct / 100 * flat,
         "inflow": response.inflow * flat,
+        "csf_bold": response.csf_bold * flat,
     }
 
 

@@ -40,12 +40,14 @@ class Scene:
 
     The slab's frame has the grid's axes, is in mm, and has its origin at the grid's centre.
     A pose is a 4×4 matrix in that frame, from a point of the head at rest to where it has moved.
+    The receive field rises by the fraction `coil` with each mm along the second axis.
     """
 
     grid: Grid
     geometry: Geometry
     waves: np.ndarray
     slab_to_phantom: np.ndarray
+    coil: float = 0.0
 
     @property
     def _slab_to_world(self) -> np.ndarray:
@@ -83,15 +85,18 @@ class Scene:
         )
         undo = np.eye(4) if pose is None else np.linalg.inv(pose)
         matrix = self.slab_to_phantom @ undo @ self._voxel_to_slab()
-        return render(
-            self.grid.shape,
-            matrix,
-            samples @ matrix[:3, :3].T,
-            spacing,
-            self.geometry,
-            self.waves if textured else self.waves[:0],
-            np.ascontiguousarray(table, np.float32),
-        ).T
+        table, waves = np.ascontiguousarray(table, np.float32), self.waves[: 3 * textured]
+        return self._render(matrix, samples @ matrix[:3, :3].T, spacing, waves, table).T
+
+    def _render(
+        self,
+        matrix: np.ndarray,
+        offsets: np.ndarray,
+        softness: float,
+        waves: np.ndarray,
+        table: np.ndarray,
+    ) -> np.ndarray:
+        return render(self.grid.shape, matrix, offsets, softness, self.geometry, waves, table)
 
     def acquire(
         self,
@@ -118,6 +123,11 @@ class Scene:
             else:
                 real = np.stack(
                     [self.average(table[..., n, :], pose, True).T for n, pose in enumerate(moved)]
+                )
+            if self.coil:
+                along = np.arange(self.grid.shape[1]) - self.grid.shape[1] / 2
+                real = (
+                    real * np.exp(self.coil * self.grid.voxel_size[1] * along, dtype="f4")[:, None]
                 )
             if noise_sd == 0:
                 return np.abs(real)

@@ -1,6 +1,8 @@
 """Writing a simulated BIDS study, with its truth."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import yaml
@@ -11,8 +13,10 @@ from vasopipe.simulate.anatomy import write_fractions, write_inversion_recovery,
 from vasopipe.simulate.companions.runs import config_rules, write_companion
 from vasopipe.simulate.companions.truth import write_companion_truth
 from vasopipe.simulate.description import StudyDescription
+from vasopipe.simulate.examples import load_description
+from vasopipe.simulate.head import HeadScene, build_head, write_t1w
 from vasopipe.simulate.layout import Session, write_end_tidal, write_run
-from vasopipe.simulate.motion import run_poses
+from vasopipe.simulate.motion import disturbed, run_poses
 from vasopipe.simulate.physiology import build_physiology
 from vasopipe.simulate.scene import Scene, build_scene, random_stream
 from vasopipe.simulate.truth import layer_weights, write_run_truth, write_task_truth
@@ -32,7 +36,8 @@ def simulate_study(
     alone. `on_session` is called as each session of each subject is finished.
     """
     subjects = [f"sub-{number:02d}" for number in range(1, description.subjects + 1)]
-    scenes = [build_scene(description.grid, description.anatomy, subject) for subject in subjects]
+    build = build_head if description.anatomy.head else build_scene
+    scenes = [build(description.grid, description.anatomy, subject) for subject in subjects]
     root = Path(out_dir)
     _start_dataset(root, description)
     for subject, scene in zip(subjects, scenes, strict=True):
@@ -47,7 +52,9 @@ def simulate_study(
 def _start_dataset(root: Path, description: StudyDescription) -> None:
     record = make_output_folder(root) / "code" / "simulation.yaml"
     text = yaml.safe_dump(description.model_dump(mode="json"), sort_keys=False, allow_unicode=True)
-    same = record.is_file() and record.read_bytes() == text.encode()
+    same = False
+    with suppress(InputError):
+        same = record.is_file() and load_description(record) == description
     if not same and any(path.is_file() and path.name[0] != "." for path in root.rglob("*")):
         raise InputError(
             f"{root}: holds other files, which would mix with this study. Choose a new folder, "
@@ -65,7 +72,7 @@ def _start_dataset(root: Path, description: StudyDescription) -> None:
     }
     write_json(root / "dataset_description.json", {"Name": description.name} | common)
     derivatives = {"truth": "Truth of the simulation"}
-    if description.rim or description.rois:
+    if description.rim or (description.rois and not description.anatomy.head):
         derivatives["manual"] = "Masks computed from the phantom, in place of drawn ones"
     for folder, name in derivatives.items():
         write_json(
@@ -80,6 +87,8 @@ def _simulate_session(
 ) -> None:
     write_masks(session, scene, description)
     write_fractions(session, scene, description.tissue_parameters())
+    if isinstance(scene, HeadScene):
+        write_t1w(session, scene, random_stream(description.seed, *session.labels, "T1w"))
     if protocol := description.inversion_recovery:
         rng = random_stream(description.seed, *session.labels, "IRT1")
         write_inversion_recovery(session, scene, description, protocol, rng, threads)
@@ -109,7 +118,11 @@ def _simulate_session(
             still_until = run.times[min(run.first_steady + 1, len(run.times) - 1)]
             first = task is tasks[0] and index == 0
             poses = run_poses(description.motion, run.times, still_until, first, motion)
-            volumes = scene.acquire(run.signals, poses, run.noise_sd, noise, threads)
+            stimulated = run.paradigm.stimulated(run.times)
+            poses, loss = disturbed(description.motion, poses, stimulated, motion)
+            run = replace(run, gain=run.gain * loss)
+            imaged = replace(scene, coil=description.noise.coil_pct / 100)
+            volumes = imaged.acquire(run.signals, poses, run.noise_sd, noise, threads)
             write_run(session, index + 1, run, volumes, scene.affine(), description)
             write_run_truth(session, name, run, scene.in_world(poses))
             path = session.path("func", f"{name}_physio.tsv.gz")

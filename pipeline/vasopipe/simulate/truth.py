@@ -62,10 +62,9 @@ def write_run_truth(session: Session, name: str, run: VasoRun, world: np.ndarray
         "time": run.times,
         "contrast": np.where(run.nulled, "nulled", "not-nulled"),
         "state": np.select([run.gain == 0, transient], ["noise", "transient"], "steady"),
-        "arterial_response": run.drive.arterial,
-        "venous_response": run.drive.venous,
-        "bold_response": run.drive.bold,
     }
+    for name, course in zip(("arterial", "venous", "bold"), run.drive, strict=False):
+        volumes[f"{name}_response"] = course if course.ndim == 1 else course[len(DEPTHS) // 2]
     write_table(session.path("func", f"{name}_volumes.tsv", "truth"), pd.DataFrame(volumes))
 
 

@@ -10,7 +10,7 @@ from vasopipe.models.tissue import TissueParameters
 from vasopipe.models.voxel import Voxel, cortex_voxel, voxel_signal
 from vasopipe.simulate.description import Noise, Task
 from vasopipe.simulate.paradigm import Paradigm, draw_paradigm, fluctuations
-from vasopipe.simulate.phantom import GM
+from vasopipe.simulate.phantom import DEPTHS, GM
 from vasopipe.simulate.physiology import Drive, Physiology
 from vasopipe.study import limits
 
@@ -103,9 +103,9 @@ def plan_run(
         2, gyri, 1, -1
     )
     drive = Drive(
-        arterial=paradigm.course(task.arterial_shape or task.shape, times),
-        venous=paradigm.course(task.venous_shape or task.shape, times),
-        bold=paradigm.course(task.shape, times),
+        arterial=paradigm.by_depth(task.arterial_shape or task.shape, times, DEPTHS),
+        venous=paradigm.by_depth(task.venous_shape or task.shape, times, DEPTHS),
+        bold=paradigm.by_depth(task.shape, times, DEPTHS),
         bold_noise=noise.bold_pct / 100 * bold_noise,
         cbv_noise=noise.cbv_pct / 100 * cbv_noise,
     )

@@ -1,7 +1,7 @@
 """The design matrix of one run, at the times at which a signal was really sampled."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,10 +15,13 @@ from vasopipe.steps.response import (
 )
 
 Trials = Mapping[str, Sequence[tuple[float, float]]]
+Pair = tuple[str, str]  # of conditions: the first less the second
 
 _MIN_RESIDUAL_DOF = 8
 _MAX_BASELINE_INFLATION = 10  # of the baseline's standard error, over that of a plain mean
 _MAX_SHAPE_INFLATION = 4  # of an amplitude's standard error
+_MOST_BLOCKS = 8  # of one condition in a run; more trials are taken in groups
+_DOF_FOR_BLOCKS = 0.4  # the share of the residuals' that they may use up
 
 
 @dataclass(frozen=True)
@@ -26,13 +29,15 @@ class Design:
     """A (time, column) matrix: one column a condition, the baseline, then nuisance columns.
 
     Nuisance columns have a mean of zero, so the baseline is the mean level of rest. The last
-    `n_shape` columns let a response depart from its model, and are zero at rest.
+    `n_shape` columns let a response depart from its model, and are zero at rest. Where amplitudes
+    may vary, `blocks` has for each condition the (time, block) columns that add up to its own.
     """
 
     matrix: np.ndarray
     conditions: tuple[str, ...]
     times: np.ndarray
     n_shape: int = 0
+    blocks: tuple[np.ndarray, ...] = ()
 
     @cached_property
     def estimator(self) -> np.ndarray:
@@ -58,7 +63,7 @@ class Design:
         design = self
         for column in columns.T:
             matrix = np.column_stack([design.matrix, column / (np.abs(column).max() or 1)])
-            wider = Design(matrix, self.conditions, self.times, design.n_shape + 1)
+            wider = replace(self, matrix=matrix, n_shape=design.n_shape + 1)
             if (
                 wider.dof >= _MIN_RESIDUAL_DOF
                 and np.linalg.matrix_rank(matrix, rtol=1e-5) == matrix.shape[1]
@@ -66,6 +71,66 @@ class Design:
             ):
                 design = wider
         return design
+
+    def weights(self, name: "str | Pair") -> np.ndarray | None:
+        """The (time,) weights that give a condition's amplitude or a pair's difference, if any."""
+        names = [name] if isinstance(name, str) else name
+        if not set(names) <= set(self.conditions):
+            return None
+        first, *second = (self.estimator[self.conditions.index(each)] for each in names)
+        return first - sum(second)
+
+    def with_responses(self, responses: Mapping[str, np.ndarray]) -> "Design":
+        """The design with some conditions' columns made of these (time, trial) responses."""
+        matrix, count = self.matrix.copy(), len(self.conditions)
+        spare = min(_DOF_FOR_BLOCKS * self.dof, self.dof - _MIN_RESIDUAL_DOF) // max(count, 1)
+        blocks = list(self.blocks)
+        for at, name in enumerate(self.conditions):
+            if (trials := responses.get(name)) is not None:
+                matrix[:, at] = trials.sum(axis=1)
+                if blocks:
+                    blocks[at] = _grouped(trials, int(np.clip(spare + 1, 1, _MOST_BLOCKS)))
+        return replace(self, matrix=matrix, blocks=tuple(blocks))
+
+    def with_model(self, trials: Trials, response: ResponseModel) -> "Design":
+        """The design with another response to all but hypercapnia."""
+        return self.with_responses(
+            {
+                name: np.column_stack([response.predict(self.times, [x]) for x in sorted(own)])
+                for name, own in trials.items()
+                if name != HYPERCAPNIA and name in self.conditions
+            }
+        )
+
+    def part(self, kept: np.ndarray, confounds: np.ndarray | None = None) -> "Design":
+        """The design of some samples, with any (time, k) further confounds.
+
+        Raises an `InputError` if they are too few, or cannot tell the conditions from rest.
+        """
+        count, matrix = len(self.conditions), self.matrix[kept]
+        seen = [at for at in range(count) if np.abs(matrix[:, at]).max(initial=0) > 0.005]
+        if not seen:
+            raise InputError("no trial is left.")
+        end = matrix.shape[1] - self.n_shape
+        nuisance = matrix[:, count + 1 : end]
+        if confounds is not None:
+            nuisance = np.column_stack([nuisance, confounds[kept]])
+        design = Design(
+            np.column_stack([matrix[:, seen], matrix[:, count], _orthonormal(nuisance)]),
+            tuple(self.conditions[at] for at in seen),
+            self.times[kept],
+            blocks=tuple(self.blocks[at][kept] for at in seen if self.blocks),
+        )
+        _check(design)
+        return design.with_shape(matrix[:, end:])
+
+
+def _grouped(trials: np.ndarray, most: int) -> np.ndarray:
+    """Sums of successive trials. One that lies mostly outside the run is no block of its own."""
+    energy = (trials**2).sum(axis=0)
+    whole = np.flatnonzero(energy >= 0.3 * np.median(energy[energy >= 0.01 * energy.max()]))
+    starts = [group[0] for group in np.array_split(whole, min(most, len(whole)))]
+    return np.add.reduceat(trials, [0, *starts[1:]], axis=1)
 
 
 def make_design(
@@ -76,12 +141,13 @@ def make_design(
     high_pass_period: float | None = None,
     confounds: np.ndarray | None = None,
     regressors: Mapping[str, np.ndarray] | None = None,
+    varying: bool = False,
 ) -> Design:
     """Model the (onset, duration) `trials` of each condition; `regressors` replace the model.
 
     Drift is a line, and cosines slower than `high_pass_period` seconds: by default 128 s or four
     times the longest trial. A run with hypercapnia gets the line alone. Conditions whose response
-    lies outside the sampled times are left out.
+    lies outside the sampled times are left out. With `varying`, the design has `blocks`.
     """
     times = np.asarray(times, float)
     columns = {
@@ -97,6 +163,10 @@ def make_design(
     matrix = np.column_stack([*columns.values(), np.ones(times.size), _orthonormal(nuisance)])
     design = Design(matrix, tuple(columns), times)
     _check(design)
+    if varying:
+        design = replace(design, blocks=tuple(column[:, None] for column in columns.values()))
+        modelled = {name: own for name, own in trials.items() if name not in (regressors or {})}
+        return design.with_model(modelled, response)
     return design
 
 

@@ -35,13 +35,17 @@ class Fit:
 
 
 class Glm:
-    """Fits one design to any number of series."""
+    """Fits one design to any number of series.
 
-    def __init__(self, design: Design) -> None:
+    With (k, time) `weights`, the effects are these sums in place of the conditions' amplitudes.
+    """
+
+    def __init__(self, design: Design, weights: np.ndarray | None = None) -> None:
         self.design = design
         self._model = OLSModel(design.matrix)
         lags = range(min(_MAX_LAG, design.times.size - 1) + 1)
-        weights = design.estimator[: len(design.conditions) + 1].T
+        *own, rest = design.estimator[: len(design.conditions) + 1]
+        self._weights = weights = np.column_stack([*(own if weights is None else weights), rest])
         # An estimate's variance is these (coefficient, lag) products times the autocovariance.
         self._products = np.stack([_lagged(weights, weights, lag) for lag in lags], axis=1)
         self._products[:, 1:] *= 2
@@ -55,7 +59,7 @@ class Glm:
         result = self._model.fit(np.where(known, series, 0).astype(float))
         residuals = result.whitened_residuals
         variance = np.maximum(self._products @ self._autocovariance(residuals), 0)
-        value = result.theta[: len(variance)]
+        value = self._weights.T @ result.Y
         value[:, ~known] = variance[:, ~known] = np.nan
         estimate = Estimate(value, variance, np.broadcast_to(self.dof, value.shape))
         return Fit(estimate[:-1], estimate[-1], residuals)

@@ -5,8 +5,8 @@ mean of the interpolated data within it, so its uncertainty comes from its time 
 """
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
@@ -65,19 +65,39 @@ class Region:
 
 
 @dataclass(frozen=True)
+class Turns:
+    """The `folds` that a run's stretches belong to, with the times of the `cuts` between them."""
+
+    cuts: np.ndarray
+    folds: np.ndarray
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        return self.folds[np.searchsorted(self.cuts, times)]
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Regions that some runs chose: for each fold, those chosen without it; each run's turns."""
+
+    folds: tuple["Regions", ...]
+    turns: dict[str, Turns]
+
+
+@dataclass(frozen=True)
 class Regions:
     """(region, voxel) matrices, with voxels in Fortran order.
 
     `shares` is the part of each voxel that a region fills. `weights` is what each voxel counts
     for in the region's mean: for a layer, the sum of its points' cubic interpolation weights.
     `blood` holds the resting CBV of those regions where it is not the cortex's mean, as a multiple
-    of that mean.
+    of that mean. In the runs that chose a region, its `held_out` versions stand in for it.
     """
 
     labels: tuple[Region, ...]
     weights: sparse.csr_array
     shares: sparse.csr_array
     blood: dict[str, float] = field(default_factory=dict)
+    held_out: tuple[HeldOut, ...] = ()
 
     @classmethod
     def join(cls, parts: Sequence["Regions"]) -> "Regions":
@@ -86,13 +106,55 @@ class Regions:
             sparse.vstack([part.weights for part in parts], format="csr"),
             sparse.vstack([part.shares for part in parts], format="csr"),
             {roi: factor for part in parts for roi, factor in part.blood.items()},
+            tuple(each for part in parts for each in part.held_out),
         )
+
+    def changed(self, change: Callable[["Regions"], "Regions"]) -> "Regions":
+        """The result of a change, which is made in every fold too."""
+        held = (replace(each, folds=tuple(map(change, each.folds))) for each in self.held_out)
+        return replace(change(self), held_out=tuple(held))
+
+    def only(self, rows: Sequence[int]) -> "Regions":
+        labels = tuple(self.labels[row] for row in rows)
+        return Regions(labels, self.weights[list(rows)], self.shares[list(rows)], self.blood)
+
+    def versions(self, run: str) -> list["Regions"]:
+        """These regions, then each fold that stands in for some of them in a run."""
+        return [self, *(fold for each in self.held_out if run in each.turns for fold in each.folds)]
+
+    def stitch(self, run: str, times: np.ndarray, courses: Sequence[np.ndarray]) -> np.ndarray:
+        """One (time, region) array from those of the `versions`, each fold at its own times."""
+        result, rest = courses[0].copy(), iter(courses[1:])
+        place = {(label.roi, label.layer): at for at, label in enumerate(self.labels)}
+        for each in (each for each in self.held_out if run in each.turns):
+            turn, rois = each.turns[run].at(times), {x.roi for f in each.folds for x in f.labels}
+            result[:, [label.roi in rois for label in self.labels]] = np.nan
+            for number, (fold, course) in enumerate(zip(each.folds, rest, strict=False)):
+                for label, column in zip(fold.labels, course.T, strict=True):
+                    if (at := place.get((label.roi, label.layer))) is not None:
+                        result[turn == number, at] = column[turn == number]
+        return result
+
+    def circular(self, runs: Sequence[str]) -> np.ndarray:
+        """Which regions these runs chose. Their maps, being of all the data, are biased there."""
+        chosen = {
+            label.roi
+            for each in self.held_out
+            if each.turns.keys() & set(runs)
+            for label in each.folds[0].labels
+        }
+        return np.array([label.roi in chosen for label in self.labels])
 
     @classmethod
     def from_mask(cls, name: str, mask: np.ndarray) -> "Regions":
         """One ROI from a mask on the functional grid."""
         row = sparse.csr_array(mask.ravel(order="F")[None], dtype=float)
         return cls((Region(name),), row, row)
+
+    def mask(self, row: int, shape: tuple[int, ...]) -> np.ndarray:
+        """The voxels that a region fills half as far as any."""
+        shares = self.shares[[row]].toarray().reshape(shape, order="F")
+        return shares > min(shares.max(), 1) / 2 - 1e-6 * shares.any()
 
     def spread(self, volume: np.ndarray) -> np.ndarray:
         """Each region's standard deviation over its voxels that are not NaN."""

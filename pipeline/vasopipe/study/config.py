@@ -193,6 +193,10 @@ class StudyConfig(RunSettings):
             if rule.match.get("sub") == subject and not any(map(rule.applies_to, runs))
         ]
 
+    def patterns(self) -> list[str]:
+        """Of further input files, which an analysis's settings name."""
+        return []
+
     def effective(self) -> dict[str, Any]:
         """Every setting with its value, in a form that reads back as this config."""
         rules = [rule.model_dump(mode="json", exclude_unset=True) for rule in self.runs]

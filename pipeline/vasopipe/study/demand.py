@@ -23,6 +23,7 @@ _BYTES_AN_ANATOMICAL_VOXEL = 100
 _BYTES_A_SAMPLE = 4  # of the largest run, which is unpacked to a folder that may lie in memory
 _LAYER_GRID_MM = 0.3
 _MOST_REFINED_VOXELS = 4e7
+_HEAD_VOXELS = 2e7  # what finding and registering a whole head's tissues comes to
 _BASE_MINUTES = 10
 _SECONDS_A_SAMPLE = 1e-6
 _SECONDS_AN_ANATOMICAL_VOXEL = 2e-5
@@ -62,7 +63,7 @@ def estimate_demand(bids_dir: Path, subject: str, config: StudyConfig | None = N
 def _anatomical_voxels(session: Session) -> float:
     """The size of the grid on which layers are computed, a coarse one being refined."""
     images = [each.image for each in (session.t1_map, *session.inversions[:1]) if each]
-    sizes = [0.0]
+    sizes = [_HEAD_VOXELS if session.structurals and not session.rim else 0.0]
     for image in _open([session.rim, *images]):
         factors = (np.linalg.norm(image.affine[:3, :3], axis=0) / _LAYER_GRID_MM).clip(1, 5)
         voxels = math.prod(image.shape)

@@ -13,7 +13,8 @@ from vasopipe.digest import code_version
 from vasopipe.errors import InputError
 from vasopipe.study.config import StudyConfig
 from vasopipe.study.derivatives import STATE, published
-from vasopipe.study.files import write_json
+from vasopipe.study.files import FileRef, write_json
+from vasopipe.study.patterns import match_pattern
 from vasopipe.study.physio import find_physio
 from vasopipe.study.pointed import find_inputs
 from vasopipe.study.unused import unused_images
@@ -35,6 +36,12 @@ def subject_inputs(bids_dir: Path, subject: str, config: StudyConfig) -> str:
         found: object = (
             sessions,
             physio,
+            [
+                FileRef.to(path)
+                for each in sessions
+                for pattern in config.patterns()
+                for _, path in match_pattern(bids_dir.resolve(), pattern, each.entities)
+            ],
             unused_images(bids_dir.resolve(), subject, sessions, config, {}),
         )
     except (InputError, OSError) as error:

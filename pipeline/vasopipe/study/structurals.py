@@ -28,6 +28,13 @@ class Structural:
     def path(self) -> Path:
         return self.files[0].image.path
 
+    def atlas(self, name: str) -> Path | None:
+        """A parcellation, such as `aparc+aseg`, among the results that this source is part of."""
+        patterns = (f"mri/{name}.mgz", f"anat/*desc-{name.replace('+', '')}_dseg.nii*")
+        folders = [self.path.parents[1]] if self.kind in KINDS[:2] else []
+        paths = (path for x in folders for each in patterns for path in sorted(x.glob(each)))
+        return next((path for path in paths if "space-" not in path.name), None)
+
     def __str__(self) -> str:
         return (
             f"{self.path.parent.parent.name}'s {self.kind}"

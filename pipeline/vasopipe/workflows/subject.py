@@ -81,7 +81,8 @@ class SubjectJob:
         subject.others = [session.entities for session in sessions if session not in chosen]
         runs = [run.entities for session in sessions for run in session.runs]
         subject.warnings += config.unused_rules(self.subject, runs) + [
-            f"{name}: was not chosen. Any earlier results are kept, but are not in this report."
+            f"{name}: was not chosen. Any earlier results are kept, but are not in this report, "
+            "and no rim or ROI is taken from it."
             for name in subject.others
         ]
         if sessions and not chosen:
@@ -115,7 +116,8 @@ def _scope(graph: Graph, session: Session, config: Config, subject: Subject) -> 
     subject.warnings += [
         f"{run.entities}: is excluded by the config." for run in session.runs if run not in kept
     ]
-    scope = Scope(replace(session, runs=kept), config, graph=graph, warnings=subject.warnings)
+    session, root = replace(session, runs=kept), subject.bids_dir or Path.cwd()
+    scope = Scope(session, config, graph=graph, root=root, warnings=subject.warnings)
     return [scope] if kept else []
 
 

@@ -94,7 +94,7 @@ def _reference(scope: Scope[Any]) -> Port:
         scope.session.entities,
         space=ports.space,
         brain=ports.brain,
-        runs=ports.signals or None,
+        runs=ports.signals.or_none(),
         files={name: run.files.images[0] for name, run in ports.runs.items()},
     )
 
@@ -122,7 +122,7 @@ def _wire_t1(scope: Scope[Settings], source: Structural | str) -> tuple[Port, Po
         relaxation = graph.add(t1.fit_inversions, name, files=session.inversions, **common)
     else:
         relaxation = graph.add(
-            t1.load_t1_map, name, file=session.t1_map, signals=ports.signals or None, **common
+            t1.load_t1_map, name, file=session.t1_map, signals=ports.signals.or_none(), **common
         )
     first = next((run.run.or_none() for run in ports.runs.values() if run.signals), None)
     return relaxation, graph.add(
@@ -146,6 +146,25 @@ def _wire_fractions(scope: Scope[Settings], relaxation: Port, fine: Port) -> Ana
     return AnatomyPorts(relaxation, coarse, shares)
 
 
+def wire_mapping(scope: Scope[Settings], source: Structural) -> Port:
+    """The `Mapping` from this session to a source of anatomy."""
+    return _wire_head(scope, source)[1]["mapping"]
+
+
+def wire_link(scope: Scope[Settings], peer: Scope[Any]) -> Port:
+    """The `Mapping` from this session to another."""
+    name, other = scope.session.entities, peer.session.entities
+    return scope.graph.add(
+        sessions.link_sessions,
+        f"{name}_{other}",
+        entities=name,
+        other=other,
+        own=_reference(scope),
+        theirs=_reference(peer),
+        warp=scope.config.anatomy.warp,
+    )
+
+
 def _borrow(scope: Scope[Settings]) -> tuple[Port | None, dict[str, Port]]:
     """The rim and masks that this session lacks, each from the first other that has it."""
     graph, session, rim = scope.graph, scope.session, None
@@ -156,16 +175,7 @@ def _borrow(scope: Scope[Settings]) -> tuple[Port | None, dict[str, Port]]:
         rois = {k: v for k, v in peer.session.rois.items() if k not in {**session.rois, **masks}}
         if not (file or rois):
             continue
-        other, own = peer.session.entities, _reference(scope)
-        link = graph.add(
-            sessions.link_sessions,
-            f"{name}_{other}",
-            entities=name,
-            other=other,
-            own=own,
-            theirs=_reference(peer),
-            warp=settings.warp,
-        )
+        own, link = _reference(scope), wire_link(scope, peer)
         if file:
             rim = graph.add(sessions.carry_rim, name, file=file, link=link, own=own)
         for roi, mask in rois.items():

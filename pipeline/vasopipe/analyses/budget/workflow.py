@@ -51,4 +51,6 @@ def show_budget(context: Context, entities: Entities, runs: list[Run], tissue: T
     except InputError as reason:
         context.show(sections.PROTOCOL, f"{entities}: no budget. {reason}")
         return
-    context.show(sections.PROTOCOL, f"{entities}:", *protocol_section(budget).blocks)
+    context.show(
+        sections.PROTOCOL, f"{entities}:", *protocol_section(budget).blocks, under="Error budget"
+    )

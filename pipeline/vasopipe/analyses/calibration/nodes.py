@@ -10,7 +10,7 @@ from vasopipe.analyses.calibration.challenge import Challenge, Measured
 from vasopipe.analyses.calibration.settings import Calibration
 from vasopipe.analyses.preprocess.signals import BOLD, CBF, VASO
 from vasopipe.analyses.response.activation import Activation, map_name
-from vasopipe.analyses.response.courses import mean_changes, pooled_changes
+from vasopipe.analyses.response.courses import among, pooled_changes, region_changes
 from vasopipe.analyses.response.fitting import RunFit
 from vasopipe.analyses.response.tables import add_rows, region_rows
 from vasopipe.engine.context import Context
@@ -71,12 +71,12 @@ class _Inputs:
 
     def fit(self, run: RunFit, regions: Regions, valid: np.ndarray) -> JointFit:
         bold, vascular = run.by_name[BOLD], run.by_name[self.task.vascular]
-        first = (bold.design, mean_changes(bold, [regions.averaging(valid)])[0])
+        first = (bold.design, region_changes(bold, regions, among(valid))[0])
         if self.task.vascular == CBF:
             fit = fit_jointly([first, (vascular.design, pooled_changes(vascular, regions)[0])])
             return fit.widened(1, with_error_of_rest(fit.amplitudes[..., 1], vascular.design))
         source = self.gas if self.gas and HYPERCAPNIA in run.trials else self.task
-        (change,) = mean_changes(vascular, [regions.averaging(valid, source.gm_fraction)])
+        (change,) = region_changes(vascular, regions, among(valid, source.gm_fraction))
         return fit_jointly([first, (vascular.design, cbv.dcbv_pct(change, self.cbv_rest))])
 
 
@@ -201,6 +201,7 @@ def _measure_regions(
     # Another task's runs may hold a condition of the same name, which is not this task's.
     fits = own + [fit.only(HYPERCAPNIA) for fit in fits[len(own) :]]
     rows, excluded, changes = [], [], {}
+    circular = regions.circular([str(run.signals.entities) for run in inputs.runs()])
     for (condition, quantity), screened in maps.items():
         joint = pool_runs(fits, gas if quantity == M else [*gas, condition])
         result = joint.propagate(model.m if quantity == M else model.dcmro2)
@@ -211,7 +212,7 @@ def _measure_regions(
         by_voxel = region_rows(
             condition, quantity, regions.labels, mean, regions.count(kept), "voxel"
         )
-        rows += [by_roi, by_voxel[by_voxel.layer == 0]]
+        rows += [by_roi, by_voxel[(by_voxel.layer == 0) & ~circular]]
         total, pure = (each.count(np.ones_like(valid)) for each in (whole, regions))
         counts = {"partial_volume": total - pure}
         counts |= {reason: regions.count(mask) for reason, mask in screened.excluded.items()}

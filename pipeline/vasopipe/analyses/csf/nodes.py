@@ -8,7 +8,7 @@ from scipy import sparse
 
 from vasopipe.analyses.preprocess.signals import BOLD, VASO
 from vasopipe.analyses.response.activation import combine_courses, combine_runs, map_name
-from vasopipe.analyses.response.courses import mean_changes
+from vasopipe.analyses.response.courses import Average, region_changes
 from vasopipe.analyses.response.fitting import RunFit
 from vasopipe.analyses.response.profiles import TrialAverages, save_averages
 from vasopipe.analyses.response.tables import add_rows, region_rows, show_rows
@@ -128,11 +128,15 @@ def _measure_regions(
 ) -> None:
     known = [run.volume(np.isfinite(run.by_name[VASO].baseline)) for runs in pair for run in runs]
     valid = np.all(known, axis=0) & np.isfinite(weights[DCSF]).all(axis=0)
-    mean, totals = regions.averaging(valid)
 
     def courses(run: RunFit, weight: np.ndarray) -> RunCourses:
         scale, fit = sparse.diags_array(np.nan_to_num(weight).ravel(order="F")), run.by_name[VASO]
-        return RunCourses(mean_changes(fit, [(mean @ scale, totals)])[0], fit.design, run.trials)
+
+        def weigh(version: Regions) -> Average:
+            mean, totals = version.averaging(valid)
+            return mean @ scale, totals
+
+        return RunCourses(region_changes(fit, regions, weigh)[0], fit.design, run.trials)
 
     rows, averages = [], TrialAverages(entities, regions.labels, {})
     for quantity, own in weights.items():

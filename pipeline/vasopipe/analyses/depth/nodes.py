@@ -77,7 +77,9 @@ def unmix_profiles(
     valid = np.all([np.isfinite(fit.baseline) for _, fit in fits], axis=0)
     layers = assign_layers(cortex.values, count)
     shares = layer_regions(GM, depth.indices, depth.affine, layers, count, grid).shares
-    for roi in dict.fromkeys(label.roi for label in regions.labels if label.layer):
+    circular = regions.circular([fit.run for _, fit in fits])
+    fixed = (label for label, chosen in zip(regions.labels, circular, strict=True) if not chosen)
+    for roi in dict.fromkeys(label.roi for label in fixed if label.layer):
         own = [label.roi == roi and label.layer > 0 for label in regions.labels]
         within = np.array(own, float) @ regions.shares
         try:

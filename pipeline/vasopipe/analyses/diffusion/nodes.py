@@ -79,7 +79,7 @@ def compare_b_values(context: Context, experiment: Experiment, tasks: list[Ampli
 
 
 def _is_shared(region: Region) -> bool:
-    """Clusters, and their parts, are chosen by each level's own response."""
+    """These, and their parts, are chosen by each level's own response."""
     return region.roi.partition("_")[0] not in ("positive", "negative")
 
 

@@ -11,7 +11,7 @@ from vasopipe.analyses.preprocess.signals import BOLD, CBF, VASO
 from vasopipe.analyses.response.fitting import response_model
 from vasopipe.analyses.response.profiles import Amplitudes, TrialAverages
 from vasopipe.analyses.response.settings import Glm
-from vasopipe.analyses.response.tables import region_rows
+from vasopipe.analyses.response.tables import by_roi, region_rows
 from vasopipe.engine.context import Context
 from vasopipe.errors import NotApplicable
 from vasopipe.report.page import table
@@ -67,12 +67,12 @@ def _show(context: Context, entities: Entities, rows: pd.DataFrame, settings: Dy
     if (known := rows.dropna(subset="value")).empty:
         context.show(SECTION, f"{entities}: no response is clear enough to measure its shape.")
         return
-    for roi, own in known[known.layer > 0].groupby("roi", sort=False):
+    for roi, own, under in by_roi(known[known.layer > 0]):
         condition = own.condition.value_counts().index[0]
         layers = rows[(rows.roi == roi) & (rows.condition == condition) & (rows.layer > 0)]
         name = f"{entities}_label-{label_for(str(roi))}_desc-dynamics"
         caption = f"{entities}, ROI {roi}, {condition}: dynamics by depth, with 95 % intervals."
-        context.show(SECTION, partial(dynamics_picture, name, layers, caption))
+        context.show(SECTION, partial(dynamics_picture, name, layers, caption), under=under)
     whole = known[known.layer == 0][[*_KEYS, "value", "ci_low", "ci_high"]]
     early, late = (
         f"{a:g} to {b:g} s" for a, b in (settings.overshoot_window, settings.undershoot_window)
@@ -82,7 +82,7 @@ def _show(context: Context, entities: Entities, rows: pd.DataFrame, settings: Dy
         f"Overshoot is the mean from {early} after the onset, less the plateau. Undershoot is the "
         f"mean from {late} after the end, beyond the level at the onset. Baseline is reached at a "
         f"tenth of the peak. {entities}: {len(rows) - len(known)} of {len(rows)} values are n/a.",
-        table(whole, f"{entities}: dynamics in each ROI", folded=len(whole) > 12),
+        table(whole, f"{entities}: dynamics in each ROI", folded=True),
     )
 
 
@@ -90,7 +90,7 @@ def _check_model(context: Context, entities: Entities, fits: pd.DataFrame) -> No
     if (fits := fits.dropna()).empty:
         return
     caption = f"{entities}: the share of each trial average's variance that a model explains"
-    context.show(SECTION, table(fits, caption, folded=len(fits) > 12))
+    context.show(SECTION, table(fits, caption, folded=True))
     for quantity, own in fits.groupby("quantity", sort=False):
         shares = own[list(RESPONSE_MODELS)].mean()
         if shares.max() > (used := own["in use"].mean()) + _BETTER_FIT:

@@ -58,12 +58,6 @@ def pool_summary(context: Context, task: Entities, rows: pd.DataFrame) -> None:
     save_group_table(context, task, "summary", means, "Group values for each ROI.", rows.source)
     caption = f"{task}: ROI values, as means over subjects with 95 % intervals"
     context.show(task_title(task), table(means, caption, folded=len(means) > 16))
-    if means.roi.isin(["positive", "negative"]).any():
-        context.show(
-            task_title(task),
-            "The ROIs `positive` and `negative` are each subject's own BOLD clusters. Being "
-            "selected for their response, they overstate it.",
-        )
     unbounded = rows[rows.value.notna() & (np.isinf(rows.ci_low) | np.isinf(rows.ci_high))]
     for quantity, own in unbounded.groupby("quantity"):
         context.warn(

@@ -18,16 +18,12 @@ from vasopipe.report.page import (
     render_page,
 )
 from vasopipe.report.profiles import profile_picture
+from vasopipe.report.words import in_words
 
 GAPS = "What is missing"
 QUALITY = "Quality"
 _MOST_NAMED = 20
-_QUALITY_AXES = {
-    "mean_fd": "Mean framewise displacement (mm)",
-    "max_shift": "Largest shift (mm)",
-    "tsnr_vaso": "VASO tSNR",
-    "tsnr_bold": "BOLD tSNR",
-}
+_QUALITY_AXES = ("mean_fd", "max_shift", "tsnr_vaso", "tsnr_bold")
 
 
 def name_subjects(subjects: Iterable[str]) -> str:
@@ -77,12 +73,12 @@ def quality_picture(runs: pd.DataFrame, flags: pd.DataFrame) -> Picture:
     """Each run's motion and tSNR, by subject. `flags` marks the outliers of each measure."""
     places, subjects = pd.factorize(runs.participant_id)
     figure, axes = new_figure(2, 2, size=(5.0, 2.9), sharex=True)
-    for axis, (measure, label) in zip(axes.flat, _QUALITY_AXES.items(), strict=True):
+    for axis, measure in zip(axes.flat, _QUALITY_AXES, strict=True):
         out, values = flags[measure].to_numpy(), runs[measure].to_numpy()
         axis.plot(places[~out], values[~out], "o", color=COLOURS[0], markersize=4)
         axis.plot(places[out], values[out], "X", color=COLOURS[1], markersize=8)
         axis.axhline(0, color="0.6", linewidth=0.8)
-        axis.set(ylabel=label, xlim=(-0.5, len(subjects) - 0.5))
+        axis.set(ylabel=in_words(measure), xlim=(-0.5, len(subjects) - 0.5))
     ticks = range(0, len(subjects), 1 + len(subjects) // 25)
     for axis in axes[-1]:
         axis.set_xticks(ticks, [literal(subjects[tick]) for tick in ticks], rotation=90)

@@ -81,7 +81,7 @@ def wire_mixtures(
     )
     runs = Gather(run for task in tasks for run in task.examined)
     weighed = graph.add(
-        weigh, name, experiment=experiment, fits=fits, runs=runs, parts=parts or None, **settings
+        weigh, name, experiment=experiment, fits=fits, runs=runs, parts=parts.or_none(), **settings
     )
     graph.add(mixtures.map_mixtures, name, mixtures=weighed, runs=fits)
     return graph.add(mixtures.measure_mixtures, name, mixtures=weighed, runs=fits, parts=parts)

@@ -4,7 +4,7 @@ import numpy as np
 
 from vasopipe.analyses.preprocess.motion import Space
 from vasopipe.analyses.regions.layers import Cortex
-from vasopipe.analyses.regions.settings import Profiles
+from vasopipe.analyses.regions.settings import Profiles, is_reserved
 from vasopipe.engine.context import Context
 from vasopipe.errors import InputError, NotApplicable
 from vasopipe.report import references, sections
@@ -21,9 +21,8 @@ from vasopipe.steps.regions import (
 )
 from vasopipe.study.files import FileRef
 from vasopipe.study.images import Volume, load_labels, load_mask
+from vasopipe.study.names import Entities, label_for
 
-RESERVED_ROIS = (GM, "positive", "negative")
-_RESERVED_ENDINGS = ("_surface", "_deep", "_unmixed")
 _MOST_LABELS = 32
 
 
@@ -36,7 +35,7 @@ def gm_regions(context: Context, cortex: Cortex, space: Space, settings: Profile
     if share < 0.9:
         context.warn(f"{cortex.source}: only {share:.0%} of its GM lies within the slab.")
     everywhere = np.ones(len(cortex.values), bool)
-    return _regions(context, GM, cortex, space, settings, cortex.voxels, everywhere)
+    return cortex_regions(context, GM, cortex, space, settings, everywhere, cortex.voxels)
 
 
 def mask_regions(
@@ -48,7 +47,7 @@ def mask_regions(
     settings: Profiles,
 ) -> Regions:
     """The mask as a whole and, if it has several labels, each as `NAME_LABEL`."""
-    if name in RESERVED_ROIS or name.endswith(_RESERVED_ENDINGS):
+    if is_reserved(name):
         raise InputError(
             f"{file.path}: the ROI name {name} is taken by the pipeline. Choose another."
         )
@@ -91,23 +90,25 @@ def _mask_regions(
     coarse = grid.nearest(mask.data, cortex.voxels, cortex.affine, False)
     fine = grid.nearest(mask.data, cortex.depth.indices, cortex.depth.affine, False)
     if coarse.any():
-        return _regions(context, name, cortex, space, settings, cortex.voxels[coarse], fine)
+        return cortex_regions(context, name, cortex, space, settings, fine, cortex.voxels[coarse])
     context.warn(f"{file.path.name}: holds none of the rim's GM, so ROI {name} has no profile.")
     return whole
 
 
-def _regions(
+def cortex_regions(
     context: Context,
     name: str,
     cortex: Cortex,
     space: Space,
     settings: Profiles,
-    voxels: np.ndarray,
     fine: np.ndarray,
+    voxels: np.ndarray | None = None,
 ) -> Regions:
-    """An ROI from some of the rim's `voxels`, and its layers from those that `fine` marks."""
+    """An ROI and its layers from the cortex that `fine` marks, or the ROI from a rim's `voxels`."""
     depth, grid, affine = cortex.depth, space.grid, cortex.affine
     indices, layers = depth.indices[fine], cortex.layers[fine]
+    if voxels is None:
+        voxels, affine = indices, depth.affine
     where = f"{space.entities.only('sub', 'ses')}, ROI {name}"
     cut = slice_perpendicularity(depth.normals[fine], grid.affine, tolerance=settings.tolerance)
     if settings.perpendicular_only and cut.thick_slices:
@@ -137,7 +138,10 @@ def _misses_slab(source: object) -> InputError:
 
 
 def split_regions(context: Context, regions: Regions, fractions: TissueFractions) -> Regions:
-    if not (halves := split_by_csf(regions, fractions.gm, fractions.csf)):
+    def halved(version: Regions) -> Regions:
+        return Regions.join([version.only([]), *split_by_csf(version, fractions.gm, fractions.csf)])
+
+    if not (halves := regions.changed(halved)).labels:
         raise NotApplicable
     more = f"{100 * (SURFACE_BLOOD - 1):.0f} %"
     context.show(
@@ -151,4 +155,19 @@ def split_regions(context: Context, regions: Regions, fractions: TissueFractions
         "resting CBV at the surface (Huber 2015).",
         references.HUBER_2015,
     )
-    return Regions.join(halves)
+    return halves
+
+
+def save_masks(context: Context, entities: Entities, regions: Regions, space: Space) -> None:
+    grid = space.grid
+    for at, label in enumerate(regions.labels):
+        if not label.layer:
+            context.save_image(
+                entities.output("func", f"label-{label_for(label.roi)}_mask.nii.gz"),
+                regions.mask(at, grid.shape),
+                grid.affine,
+                f"The voxels that lie mostly in the ROI {label.roi}. An ROI that a response "
+                "defines is here as all of the data choose it.",
+                "mask",
+                Type="ROI",
+            )

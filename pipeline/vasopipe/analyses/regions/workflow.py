@@ -4,25 +4,36 @@ from dataclasses import dataclass, replace
 
 from vasopipe.analyses.anatomy import workflow as anatomy
 from vasopipe.analyses.anatomy.report import no_rim
-from vasopipe.analyses.anatomy.sources import drawn_rim_path
+from vasopipe.analyses.anatomy.sources import choose_sources, drawn_rim_path
 from vasopipe.analyses.anatomy.workflow import AnatomyPorts, RimPorts
 from vasopipe.analyses.preprocess.workflow import SessionPorts
 from vasopipe.analyses.regions import masks
+from vasopipe.analyses.regions.defined import patch_regions, place_patch
 from vasopipe.analyses.regions.layers import make_layers
 from vasopipe.analyses.regions.rim import check_rim, show_layers, show_rim, tabulate_fit
-from vasopipe.analyses.regions.settings import Settings
+from vasopipe.analyses.regions.settings import Roi, Settings
+from vasopipe.analyses.regions.terrain import make_terrain
 from vasopipe.analyses.scope import Inventory, Planned, Scope
 from vasopipe.engine.graph import Graph
 from vasopipe.engine.node import Gather, Port
+from vasopipe.errors import InputError
+from vasopipe.study.files import FileRef
+from vasopipe.study.names import natural_key
+from vasopipe.study.patterns import match_pattern
+from vasopipe.study.structurals import KINDS, Structural
 
 
 @dataclass(frozen=True)
 class RegionPorts:
-    """The `Regions` of each ROI, any `Cortex`, and the `TissueFractions` to split regions by."""
+    """The `Regions` of each ROI, any `Rim` and `Cortex`, the `TissueFractions` to split regions
+    by, the `Terrain`, and the `Patch` of each ROI that the config gives by its place."""
 
     parts: tuple[Port, ...]
+    rim: Port | None
     cortex: Port | None
     fractions: Port | None
+    terrain: Port
+    patches: dict[str, Port]
 
     def split(self, graph: Graph, about: object, regions: Port) -> list[Port]:
         """The port of the surface and deep halves of some `Regions`, if they can have any."""
@@ -33,7 +44,7 @@ class RegionPorts:
 
 def plan(inventory: Inventory[Settings]) -> list[Planned]:
     session, (tissues, *automatic) = inventory.session, anatomy.plan(inventory)
-    rois, place = ["gm", *session.rois], drawn_rim_path(session.entities)
+    rois, place = ["gm", *session.rois | inventory.config.rois], drawn_rim_path(session.entities)
     return [
         Planned(
             "layers",
@@ -67,12 +78,79 @@ def wire(scope: Scope[Settings]) -> list[RegionPorts]:
         scope.warnings.append(no_rim(name))
     # A mask does not go down with an automatic rim that failed.
     ribbon = cortex.or_none() if cortex and ports.rim is None else cortex
+    drawn = {**scope.session.rois, **other.masks}
+    for roi in sorted(drawn.keys() & scope.config.rois.keys()):
+        scope.warnings.append(f"{name}: rois.{roi} takes the place of the drawn mask of that name.")
     parts += [
         graph.add(masks.mask_regions, f"{name}_{roi}", name=roi, file=f, cortex=ribbon, **common)
-        for roi, f in {**scope.session.rois, **other.masks}.items()
+        for roi, f in drawn.items()
+        if roi not in scope.config.rois
     ]
+    terrain = graph.add(
+        make_terrain,
+        name,
+        entities=name,
+        brain=ports.brain,
+        cortex=cortex and cortex.or_none(),
+        **common,
+    )
+    placed = {key: roi for key, roi in scope.config.rois.items() if not roi.responsive}
+    patches = {key: port for key in placed if (port := _place(scope, key, placed[key], terrain))}
+    parts += [graph.add(patch_regions, port.node, patches=port) for port in patches.values()]
     if other.rim:
         graph.add(tabulate_fit, name, entities=name, rim=rim, parts=Gather(parts))
-    found = RegionPorts((), cortex, tissues.fractions if tissues and halved.on else None)
+    fractions = tissues.fractions if tissues and halved.on else None
+    found = RegionPorts((), rim, cortex, fractions, terrain, patches)
     parts += [halves for part in parts for halves in found.split(graph, part.node, part)]
     return [replace(found, parts=tuple(parts))]
+
+
+def _place(scope: Scope[Settings], name: str, roi: Roi, terrain: Port) -> Port | None:
+    session = scope.session.entities
+    try:
+        if isinstance(roi.point, dict):
+            own = (
+                roi.point.get(key) for key in (session.get("sub") or "", str(session.only("sub")))
+            )
+            if not (point := next(filter(None, own), None)):
+                raise InputError(
+                    'has no point for this subject. Add one, under a label such as "01".'
+                )
+            roi = roi.model_copy(update={"point": point})
+        file, mapping = _origin(scope, roi)
+    except InputError as reason:
+        scope.warnings.append(f"{session}: the ROI {name} is left out: it {reason}")
+        return None
+    return scope.graph.add(
+        place_patch,
+        f"{session}_{name}",
+        name=name,
+        roi=roi,
+        terrain=terrain,
+        file=file,
+        mapping=mapping,
+    )
+
+
+def _origin(scope: Scope[Settings], roi: Roi) -> tuple[FileRef | None, Port | None]:
+    """The ROI's file, and the way to its space. A point in the runs is in the first session's."""
+    session, file = scope.session, None
+    if roi.point and roi.space == "runs":
+        first = min([scope, *scope.peers], key=lambda each: natural_key(each.session.entities))
+        return None, None if first is scope else anatomy.wire_link(scope, first)
+    sources = sorted(session.structurals, key=lambda each: KINDS.index(each.kind))
+    if isinstance(chosen := choose_sources(session, scope.config.anatomy).rim, Structural):
+        sources.insert(0, chosen)
+    if roi.labels:
+        if not (atlases := {x: path for x in sources if (path := x.atlas(roi.atlas))}):
+            raise InputError(f"needs FreeSurfer's mri/{roi.atlas}.mgz under derivatives/.")
+        sources, file = list(atlases), FileRef.to(next(iter(atlases.values())))
+    elif roi.mask:
+        owners = (session.entities, *(source.session for source in sources))
+        found = (match_pattern(scope.root, roi.mask, owner) for owner in owners)
+        if len(matches := next(filter(None, found), [])) != 1:
+            raise InputError(f"needs one file that fits {roi.mask}, and {len(matches)} do.")
+        file = FileRef.to(matches[0][1])
+    if not sources:
+        raise InputError("is given on the anatomy, and there is no T1w, MP2RAGE or surface.")
+    return file, anatomy.wire_mapping(scope, sources[0])

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,6 @@ from vasopipe.analyses.response.settings import Glm, ResponseShape
 from vasopipe.engine.context import Context
 from vasopipe.errors import NotApplicable
 from vasopipe.report import references, sections
-from vasopipe.report.maps import activation_picture
 from vasopipe.report.page import table
 from vasopipe.steps import clusters
 from vasopipe.steps.design import Design
@@ -23,16 +21,15 @@ from vasopipe.steps.regions import Grid
 from vasopipe.steps.trials import RunCourses
 from vasopipe.study.names import Entities, label_for, natural_key
 
-_MAX_PICTURES = 6
-
 
 @dataclass(frozen=True)
 class Activation:
-    """A task's (x, y, z) maps by (signal, condition): percent change, and clusters as ±1."""
+    """A task's (x, y, z) maps by (signal, condition): percent change, its z, clusters as ±1."""
 
     entities: Entities
     grid: Grid
     change: dict[tuple[str, str], Estimate]
+    z: dict[tuple[str, str], np.ndarray]
     clusters: dict[tuple[str, str], np.ndarray]
 
 
@@ -66,8 +63,7 @@ def map_activation(
     context: Context, entities: Entities, runs: list[RunFit], settings: Glm
 ) -> Activation:
     grid = runs[0].signals.grid
-    result = Activation(entities, grid, {}, {})
-    overlays: dict[str, dict[str, np.ndarray]] = {}
+    result = Activation(entities, grid, {}, {}, {})
     counts = []
     for name in dict.fromkeys(name for run in runs for name in run.by_name):
         fits = [fit for run in runs if (fit := run.by_name.get(name)) and fit.noise]
@@ -82,7 +78,7 @@ def map_activation(
             signs = clusters.significant_clusters(z, settings.cluster_z, smallest)
             result.change[name, condition], result.clusters[name, condition] = change, signs
             kept = z * (signs != 0) + 0.0
-            overlays.setdefault(condition, {})[name.upper()] = kept
+            result.z[name, condition] = z.astype(np.float32)
             for statistic, data, meaning, units in (
                 ("effect", change.value, "Signal change at the plateau", "%"),
                 ("variance", change.variance, "Sampling variance of the signal change", "%^2"),
@@ -95,11 +91,11 @@ def map_activation(
                 )
             missing = int((np.isnan(change.value) & runs[0].signals.brain).sum())
             counts.append(
-                (condition, name, (signs > 0).sum(), (signs < 0).sum(), smallest, missing)
+                (condition, name.upper(), (signs > 0).sum(), (signs < 0).sum(), smallest, missing)
             )
     if not counts:
         raise NotApplicable
-    _report(context, result, runs[0], overlays, counts, settings)
+    _report(context, result, counts, settings)
     return result
 
 
@@ -118,20 +114,7 @@ def _in_words(response: str | ResponseShape) -> str:
     return f"a difference of gamma densities as response model ({values})"
 
 
-def _report(
-    context: Context,
-    result: Activation,
-    run: RunFit,
-    overlays: dict[str, dict[str, np.ndarray]],
-    counts: list[tuple],
-    settings: Glm,
-) -> None:
-    background = next(iter(run.by_name.values())).signal.backdrop
-    for condition, maps in list(overlays.items())[:_MAX_PICTURES]:
-        name = f"{result.entities}_contrast-{label_for(condition)}_desc-activation"
-        caption = f"{result.entities}, {condition}: z in the corrected clusters."
-        picture = partial(activation_picture, name, background, maps, result.grid.affine, caption)
-        context.show(sections.ACTIVATION, picture)
+def _report(context: Context, result: Activation, counts: list[tuple], settings: Glm) -> None:
     columns = ["Condition", "Signal", "Positive", "Negative", "Smallest cluster", "Not computed"]
     caption = (
         f"{result.entities}: voxels in clusters, and brain voxels with no signal in some volume."

@@ -1,24 +1,28 @@
-"""Nodes that choose a task's regions and extract their time courses."""
+"""The node that extracts the time courses of a task's regions."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from vasopipe.analyses.preprocess.signals import BOLD, CBF, VASO
-from vasopipe.analyses.response.activation import Activation
+from vasopipe.analyses.preprocess.signals import CBF, VASO
 from vasopipe.analyses.response.fitting import RunFit, SignalFit
-from vasopipe.analyses.response.tables import UNITS
+from vasopipe.analyses.response.tables import UNITS, by_roi
 from vasopipe.engine.context import Context
-from vasopipe.errors import NotApplicable
+from vasopipe.report import sections
+from vasopipe.report.profiles import course_picture
 from vasopipe.steps import cbv
 from vasopipe.steps.companions.asl import change_from_rest
-from vasopipe.steps.regions import Region, Regions
-from vasopipe.steps.response import HYPERCAPNIA
+from vasopipe.steps.regions import GM, Region, Regions
 from vasopipe.steps.trials import RunCourses
 from vasopipe.study.images import open_series
-from vasopipe.study.names import Entities
+from vasopipe.study.names import Entities, label_for
+
+Average = tuple[sparse.csr_array, np.ndarray]  # weights, and the totals to divide by
+Weigher = Callable[[Regions], Average]
 
 
 @dataclass(frozen=True)
@@ -29,22 +33,6 @@ class Courses:
     regions: tuple[Region, ...]
     by_quantity: dict[str, RunCourses]
     n_voxels: dict[str, np.ndarray]
-
-
-def cluster_regions(context: Context, activation: Activation) -> Regions:
-    """The voxels whose BOLD clusters, in whatever conditions of the task, all have one sign."""
-    signs = [
-        clusters
-        for (signal, condition), clusters in activation.clusters.items()
-        if signal == BOLD and condition != HYPERCAPNIA
-    ]
-    rising, falling = (np.any([sign * each > 0 for each in signs], axis=0) for sign in (1, -1))
-    masks = {"positive": rising & ~falling, "negative": falling & ~rising}
-    if not any(mask.any() for mask in masks.values()):
-        raise NotApplicable
-    return Regions.join(
-        [Regions.from_mask(name, mask) for name, mask in masks.items() if mask.any()]
-    )
 
 
 def join_regions(context: Context, parts: list[Regions]) -> Regions:
@@ -70,7 +58,7 @@ def extract_courses(
         wanted: dict[str, tuple[np.ndarray, np.ndarray | None]] = {f"{name}_pct": (valid, None)}
         if name == VASO and gm_fraction is not None:
             wanted["dcbv_pct"] = (valid & (gm_fraction >= cbv.MIN_GM_FRACTION), gm_fraction)
-        means = mean_changes(fit, [regions.averaging(*each) for each in wanted.values()])
+        means = region_changes(fit, regions, *(among(*each) for each in wanted.values()))
         series = dict(zip(wanted, means, strict=True))
         if name == VASO:
             series["dcbv_ml100ml"] = cbv.dcbv_ml100ml(means[0])
@@ -83,9 +71,21 @@ def extract_courses(
     return courses
 
 
-def mean_changes(
-    fit: SignalFit, averages: list[tuple[sparse.csr_array, np.ndarray]]
-) -> list[np.ndarray]:
+def among(valid: np.ndarray, content: np.ndarray | None = None) -> Weigher:
+    return lambda regions: regions.averaging(valid, content)
+
+
+def region_changes(fit: SignalFit, regions: Regions, *weighers: Weigher) -> list[np.ndarray]:
+    """For each way of weighing, the (time, region) changes, measured where they are held out."""
+    versions = regions.versions(fit.run)
+    courses = mean_changes(fit, [weigh(each) for weigh in weighers for each in versions])
+    return [
+        regions.stitch(fit.run, fit.design.times, courses[start : start + len(versions)])
+        for start in range(0, len(courses), len(versions))
+    ]
+
+
+def mean_changes(fit: SignalFit, averages: Sequence[Average]) -> list[np.ndarray]:
     """For each set of weights and totals, the (time, region) mean of the voxels' percent change."""
     weights = sparse.vstack([weights for weights, _ in averages], format="csr")
     totals = np.concatenate([totals for _, totals in averages])
@@ -95,7 +95,8 @@ def mean_changes(
     for time, volume in enumerate(open_series(fit.signal.file.path).volumes()):
         level = rest * fit.leak.factor(used, time) if fit.leak else rest
         sums.append(weights @ (volume.ravel(order="F")[used] / level - 1))
-    return np.split(100 * np.array(sums) / totals, len(averages), axis=1)
+    ends = np.cumsum([len(own) for _, own in averages])
+    return np.split(100 * np.array(sums) / totals, ends[:-1], axis=1)
 
 
 def pooled_changes(fit: SignalFit, regions: Regions) -> tuple[np.ndarray, np.ndarray]:
@@ -104,20 +105,22 @@ def pooled_changes(fit: SignalFit, regions: Regions) -> tuple[np.ndarray, np.nda
     This is for a signal that is too weak to be normalised voxel by voxel.
     """
     valid = fit.signal.quality.complete
-    weights, totals = regions.averaging(valid)
-    volumes = open_series(fit.signal.file.path).volumes()
-    means = np.array([weights @ volume.ravel(order="F") for volume in volumes]) / totals
-    return change_from_rest(means, fit.design), valid
+    averages = [each.averaging(valid) for each in regions.versions(fit.run)]
+    volumes = (volume.ravel(order="F") for volume in open_series(fit.signal.file.path).volumes())
+    means = zip(*([w @ volume / total for w, total in averages] for volume in volumes), strict=True)
+    changes = [change_from_rest(np.array(each), fit.design) for each in means]
+    return regions.stitch(fit.run, fit.design.times, changes), valid
 
 
 def _count_missing(
     context: Context, courses: Courses, name: str, regions: Regions, valid: np.ndarray
 ) -> None:
+    """The cortex as a whole always loses some voxels at the ends of the slab."""
     counts = zip(
         regions.labels, regions.count(valid), regions.count(np.ones_like(valid)), strict=True
     )
     for region, used, total in counts:
-        if region.layer == 0 and used < 0.95 * total:
+        if region.layer == 0 and used < (0.8 if region.roi == GM else 0.95) * total:
             context.warn(
                 f"{courses.entities}: {total - used} of the {total} voxels of ROI {region.roi} "
                 f"have no {name} signal in some volume, and are left out."
@@ -133,10 +136,17 @@ def _save(context: Context, courses: Courses, quantities: list[str]) -> None:
         for quantity in quantities
         for own in [courses.by_quantity[quantity]]
     ]
+    rows, entities = pd.concat(parts), courses.entities
     context.save_table(
-        courses.entities.output("func", "desc-regions_timeseries.tsv"),
-        pd.concat(parts)[["roi", "quantity", "layer", "depth", "time", "value"]],
+        entities.output("func", "desc-regions_timeseries.tsv"),
+        rows[["roi", "quantity", "layer", "depth", "time", "value"]],
         "Change from rest in each ROI (layer 0) and layer, with drift left in. Times are seconds "
         "since the run's first volume.",
         UNITS,
     )
+    if not any(own.design.conditions for own in courses.by_quantity.values()):
+        for roi, own, under in by_roi(rows):
+            name = f"{entities}_label-{label_for(roi)}_desc-regions"
+            caption = f"{entities}, ROI {roi}: the change from the mean, with drift left in."
+            picture = partial(course_picture, name, own, caption)
+            context.show(sections.results(entities.task), picture, under=under)

@@ -50,6 +50,7 @@ class SignalFit:
     residuals' pattern, for a mapped signal with conditions.
     """
 
+    run: str
     signal: Signal
     design: Design
     change: Estimate
@@ -122,7 +123,7 @@ def fit_run(
                 f"{signals.entities}: the response to {condition} lies outside the usable volumes."
             )
         leak = _leak(signal, fits[signal.divisor], trials, settings) if signal.divisor else None
-        fits[name] = _fit(context, f"{signals.entities}: fitting {name}", signal, design, leak)
+        fits[name] = _fit(context, str(signals.entities), signal, design, leak)
     return RunFit(signals, trials, {name: fits[name] for name in signals.by_name})
 
 
@@ -139,7 +140,7 @@ def _leak(ratio: Signal, divisor: SignalFit, trials: Trials, settings: Glm) -> L
 
 
 def _fit(
-    context: Context, title: str, signal: Signal, design: Design, leak: Leak | None
+    context: Context, run: str, signal: Signal, design: Design, leak: Leak | None
 ) -> SignalFit:
     series, model = open_series(signal.file.path), Model(design)
     mask = signal.mask.ravel(order="F")
@@ -162,7 +163,7 @@ def _fit(
 
     starts = range(0, mask.size, width)
     threads = context.threads(_BYTES_A_SAMPLE * width * design.times.size)
-    with context.progress(title, len(starts)) as advance:
+    with context.progress(f"{run}: fitting {signal.name}", len(starts)) as advance:
         for _ in ordered_map(fit_part, starts, threads):
             advance()
     noise = None
@@ -170,4 +171,4 @@ def _fit(
         np.save(path := context.folder / f"{signal.name}-noise.npy", pattern)
         noise = FileRef.to(path)
     dof = np.broadcast_to(model.dof[:-1].astype(np.float32), value.shape)
-    return SignalFit(signal, design, Estimate(value, variance, dof), baseline, noise, leak)
+    return SignalFit(run, signal, design, Estimate(value, variance, dof), baseline, noise, leak)

@@ -10,7 +10,7 @@ import pandas as pd
 from vasopipe.analyses.preprocess.signals import VASO
 from vasopipe.analyses.response.activation import Activation, combine_runs, map_name
 from vasopipe.analyses.response.courses import Courses
-from vasopipe.analyses.response.tables import UNITS, add_rows, region_rows, show_rows
+from vasopipe.analyses.response.tables import UNITS, add_rows, by_roi, region_rows, show_rows
 from vasopipe.engine.context import Context
 from vasopipe.errors import NotApplicable
 from vasopipe.report import references, sections
@@ -92,13 +92,7 @@ def _check_signs(context: Context, result: Amplitudes) -> None:
 
 
 def _report(context: Context, entities: Entities, rows: pd.DataFrame) -> None:
-    show_rows(context, sections.PROFILES, entities, rows, "", "unthresholded changes")
-    if rows.roi.isin(["positive", "negative"]).any():
-        context.show(
-            sections.PROFILES,
-            "The ROIs `positive` and `negative` are the BOLD clusters of the same data. Being "
-            "selected for their response, they overstate it, and they get no profile.",
-        )
+    show_rows(context, sections.results(entities), entities, rows, "", "unthresholded changes")
     if missing := int(rows.value.isna().sum()):
         context.warn(
             f"{entities}: {missing} of {len(rows)} ROI and layer values have no usable voxels, and "
@@ -115,7 +109,7 @@ def average_regions(context: Context, entities: Entities, runs: list[Courses]) -
             result.averages.update({(name, quantity): one for name, one in averages.items()})
     if not result.averages:
         raise NotApplicable
-    save_averages(context, result, "trialaverage", sections.TIME_COURSES)
+    save_averages(context, result, "trialaverage", sections.results(entities))
     return result
 
 
@@ -149,12 +143,12 @@ def save_averages(
         "intervals from the variation over trials. Overlapping trials are deconvolved.",
         UNITS,
     )
-    for roi, own in rows.groupby("roi", sort=False):
+    for roi, own, under in by_roi(rows):
         if own.value.isna().all():
             continue
         name = f"{entities}_label-{label_for(str(roi))}_desc-{label}"
         caption = f"{entities}, ROI {roi}: trial averages with 95 % intervals."
-        context.show(section, partial(trial_picture, name, own, caption, quantities))
+        context.show(section, partial(trial_picture, name, own, caption, quantities), under=under)
 
 
 def map_cbv(

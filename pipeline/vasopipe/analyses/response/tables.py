@@ -1,11 +1,12 @@
 """The long-form result tables, to which any analysis can add rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from vasopipe.analyses.regions.settings import is_reserved
 from vasopipe.engine.context import Context, SharedTable
 from vasopipe.report.page import table
 from vasopipe.report.profiles import profile_picture
@@ -17,6 +18,7 @@ _VALUE = ["value", "ci_low", "ci_high", "n_voxels"]
 PROFILE_COLUMNS = ["condition", "roi", "quantity", "layer", "depth", *_VALUE]
 SUMMARY_COLUMNS = ["condition", "roi", "quantity", "method", *_VALUE]
 UNITS = "The ending of the quantity: pct is percent, ml100ml is ml of blood in 100 ml."
+_MOST_SHOWN = 4
 _MEANINGS = {
     "value": "The change at the plateau of a sustained stimulus, with the runs combined.",
     "ci_low": "Lower end of the 95 % confidence interval.",
@@ -75,10 +77,26 @@ def show_rows(
     quantities: Sequence[str] | None = None,
 ) -> None:
     """Show each ROI's profiles, in figures named `desc-<label>profile`, and the ROI values."""
-    for roi, own in rows[rows.layer > 0].groupby("roi", sort=False):
-        name = f"{entities}_label-{label_for(str(roi))}_desc-{label}profile"
+    for roi, own, under in by_roi(rows[rows.layer > 0]):
+        name = f"{entities}_label-{label_for(roi)}_desc-{label}profile"
         caption = f"{entities}, ROI {roi}: {subject} by depth, with 95 % intervals."
-        context.show(section, partial(profile_picture, name, own, caption, quantities))
-    summary = rows[rows.layer == 0].sort_values("roi", kind="stable")[SUMMARY_COLUMNS]
+        context.show(section, partial(profile_picture, name, own, caption, quantities), under=under)
+    summary = pd.concat(own[own.layer == 0] for _, own, _ in by_roi(rows))[SUMMARY_COLUMNS]
+    if (summary.method == "roi").all():
+        summary = summary.drop(columns="method")
     caption = f"{entities}: {subject} in each ROI, with 95 % intervals"
-    context.show(section, table(summary, caption, folded=len(summary) > 16))
+    context.show(section, table(summary, caption, folded=len(summary) > 8 and rows.layer.any()))
+
+
+def leading_rois(rois: Iterable[str]) -> list[str]:
+    """The few that a report opens with: the user's, then the automatic ones, or else all of GM."""
+    names = list(dict.fromkeys(rois))
+    own = [name for name in names if not is_reserved(name)]
+    return [*own, *(x for x in ("positive", "negative") if x in names)][:_MOST_SHOWN] or names[:1]
+
+
+def by_roi(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, str]]:
+    """Each ROI's rows, and the line under which its pictures are folded, if any."""
+    leading = leading_rois(rows.roi)
+    for roi in dict.fromkeys([*leading, *rows.roi]):
+        yield roi, rows[rows.roi == roi], "" if roi in leading else "Other ROIs"

@@ -3,13 +3,19 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from vasopipe.analyses.anatomy.workflow import AnatomyPorts
+from vasopipe.analyses.anatomy.workflow import AnatomyPorts, wire_link
 from vasopipe.analyses.preprocess.workflow import RunPorts, SessionPorts
 from vasopipe.analyses.regions import workflow as layers
+from vasopipe.analyses.regions.defined import carry_patch, patch_regions
+from vasopipe.analyses.regions.masks import save_masks
+from vasopipe.analyses.regions.settings import Roi
 from vasopipe.analyses.regions.workflow import RegionPorts
 from vasopipe.analyses.response import courses, profiles
 from vasopipe.analyses.response.activation import map_activation
 from vasopipe.analyses.response.fitting import fit_run, load_events
+from vasopipe.analyses.response.flat import flatten_maps
+from vasopipe.analyses.response.overview import show_task
+from vasopipe.analyses.response.selection import AUTOMATIC, choose_patches
 from vasopipe.analyses.response.settings import Settings
 from vasopipe.analyses.scope import Inventory, Planned, Scope
 from vasopipe.engine.node import Gather, Port
@@ -64,11 +70,7 @@ def plan(inventory: Inventory[Settings]) -> list[Planned]:
 
 def wire(scope: Scope[Settings]) -> list[TaskPorts]:
     """Runs without events are fitted too, for their time courses."""
-    ports = scope.one(SessionPorts).runs
-    return [
-        wire_task(scope, task, {files.entities: ports[files.entities] for files in runs})
-        for task, runs in scope.tasks(Kind.VASO).items()
-    ]
+    return [wire_task(scope, task, _vaso_runs(scope, task)) for task in scope.tasks(Kind.VASO)]
 
 
 def wire_events(scope: Scope[Settings], run: RunPorts) -> Port:
@@ -85,27 +87,28 @@ def wire_task(
 ) -> TaskPorts:
     """Model the `signals` of each run, and combine them. `more` are further `Regions`."""
     graph, config, drawn = scope.graph, scope.config, scope.one(RegionPorts)
-    fits = {
-        own: graph.add(
-            fit_run,
-            own,
-            signals=run.signals,
-            events=wire_events(scope, run),
-            settings=config.glm,
-            physio=find_physio(run.files) if config.hypercapnia.use_recording else (),
-            co2_column=config.hypercapnia.column,
-        )
-        for own, run in runs.items()
-    }
+    fits, space = _wire_fits(scope, runs), scope.one(SessionPorts).space
     all_fits = Gather(fits.values())
     activation = graph.add(map_activation, name, entities=name, runs=all_fits, settings=config.glm)
     shares = [tissues.gm_fractions.get(name) for tissues in scope.all(AnatomyPorts)]
     gm_fraction = next((share.or_none() for share in shares if share), None)
     cbv = {"cbv_rest": config.cbv_rest, "gm_fraction": gm_fraction}
     graph.add(profiles.map_cbv, name, activation=activation, **cbv)
-    clusters = graph.add(courses.cluster_regions, name, activation=activation)
-    parts = Gather([*drawn.parts, *more, clusters, *drawn.split(graph, name, clusters)])
-    regions = graph.add(courses.join_regions, name, parts=parts)
+    patches = {"": _wire_choice(scope, name, all_fits, AUTOMATIC)} | _wire_named(scope, name)
+    parts = [*drawn.parts, *more]
+    for key, port in patches.items():
+        chosen = graph.add(patch_regions, f"{name}_{key}", patches=port, task=name)
+        parts += [chosen, *drawn.split(graph, chosen.node, chosen)]
+    regions = graph.add(courses.join_regions, name, parts=Gather(parts))
+    graph.add(save_masks, name, entities=name, regions=regions, space=space)
+    for key, port in (drawn.patches | patches).items():
+        if key and (radius := config.rois[key].radius):
+            where = {"patches": port, "terrain": drawn.terrain, "radius": radius}
+            graph.add(flatten_maps, f"{name}_{key}", activation=activation, **where)
+    shown = {"regions": regions.or_none(), "rim": drawn.rim and drawn.rim.or_none()}
+    graph.add(
+        show_task, name, entities=name, runs=all_fits, activation=activation.or_none(), **shown
+    )
     extracted = Gather(
         graph.add(courses.extract_courses, run, run=fit, regions=regions, **cbv)
         for run, fit in fits.items()
@@ -120,3 +123,65 @@ def wire_task(
         graph.add(profiles.measure_regions, name, entities=name, runs=extracted),
         graph.add(profiles.average_regions, name, entities=name, runs=extracted),
     )
+
+
+def _wire_fits(scope: Scope[Settings], runs: Mapping[Entities, RunPorts]) -> dict[Entities, Port]:
+    config = scope.config
+    return {
+        own: scope.graph.add(
+            fit_run,
+            own,
+            signals=run.signals,
+            events=wire_events(scope, run),
+            settings=config.glm,
+            physio=find_physio(run.files) if config.hypercapnia.use_recording else (),
+            co2_column=config.hypercapnia.column,
+        )
+        for own, run in runs.items()
+    }
+
+
+def _vaso_runs(scope: Scope[Settings], task: Entities) -> dict[Entities, RunPorts]:
+    ports = scope.one(SessionPorts).runs
+    return {files.entities: ports[files.entities] for files in scope.tasks(Kind.VASO)[task]}
+
+
+def _wire_choice(
+    scope: Scope[Settings], task: Entities, fits: Gather, rois: dict[str, Roi]
+) -> Port:
+    return scope.graph.add(
+        choose_patches,
+        f"{task}_{'_'.join(rois)}",
+        entities=task,
+        rois=rois,
+        runs=fits,
+        terrain=scope.one(RegionPorts).terrain,
+        settings=scope.config.glm,
+    )
+
+
+def _wire_named(scope: Scope[Settings], task: Entities) -> dict[str, Port]:
+    """The config's ROIs by response: from this task, else this session, else another."""
+    found, session = {}, scope.session.entities
+    tasks = [(x, *item) for x in (scope, *scope.peers) for item in modelled(x, Kind.VASO).items()]
+    for name, roi in ((name, roi) for name, roi in scope.config.rois.items() if roi.responsive):
+        needed = {roi.condition, roi.minus} - {None}
+        able = [x for x in tasks if needed <= x[2] and roi.task in (None, x[1].get("task"))]
+        if not able:
+            scope.warnings.append(
+                f"{session}: the ROI {name} is left out: no VASO or BOLD task has its task and "
+                "conditions. Check them against the file names and trial types."
+            )
+            continue
+        home, source, _ = min(able, key=lambda each: each[1] != task)
+        fits = Gather(_wire_fits(home, _vaso_runs(home, source)).values())
+        found[name] = _wire_choice(home, source, fits, {name: roi})
+        if home is not scope:
+            found[name] = scope.graph.add(
+                carry_patch,
+                f"{session}_{name}",
+                patches=found[name],
+                terrain=scope.one(RegionPorts).terrain,
+                link=wire_link(scope, home),
+            )
+    return found

@@ -8,7 +8,7 @@ import pandas as pd
 from vasopipe.analyses.preprocess.echoes import echo_signal
 from vasopipe.analyses.preprocess.signals import BOLD, VASO
 from vasopipe.analyses.response.activation import combine_runs, map_name
-from vasopipe.analyses.response.courses import mean_changes
+from vasopipe.analyses.response.courses import among, region_changes
 from vasopipe.analyses.response.fitting import RunFit
 from vasopipe.analyses.response.profiles import TrialAverages, save_averages
 from vasopipe.analyses.response.tables import add_rows, region_rows
@@ -172,11 +172,11 @@ def _echo_courses(
     run: RunFit, regions: Regions, valid: np.ndarray, floor: NoiseFloor
 ) -> RunCourses:
     """(time, region, echo) VASO changes, of the same voxels at every echo."""
-    design, averaging = run.by_name[VASO].design, [regions.averaging(valid)]
+    design, weigh = run.by_name[VASO].design, among(valid)
     vaso, bold = (
         np.dstack(
             [
-                at_times(mean_changes(fit, averaging)[0], fit.design.times, design.times)
+                at_times(region_changes(fit, regions, weigh)[0], fit.design.times, design.times)
                 for position in range(floor.nulled.shape[1])
                 for fit in [run.by_name[echo_signal(name, position)]]
             ]

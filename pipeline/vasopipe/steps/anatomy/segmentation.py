@@ -199,7 +199,11 @@ def _thick_part(image: np.ndarray, grid: Grid) -> np.ndarray:
     parts = ndimage.label(~grown(~tissue, 4.5))[0]
     counts = np.bincount(parts.ravel(), minlength=2)
     counts[0] = 0
-    return grown((counts > 0.05 * counts.max())[parts], 8)
+    core = (counts > 0.05 * counts.max())[parts]
+    # Where GM is as dark as in a UNI image, a gyrus is only its thin blade of WM.
+    bright = ndimage.binary_erosion(image > 0.75 * np.median(image[core]), border_value=1)
+    blades = ndimage.binary_propagation(core & bright, mask=bright & grown(core, 25))
+    return grown(core, 8) | grown(blades, 4)
 
 
 def weighted_from_t1(t1: np.ndarray) -> np.ndarray:

@@ -126,9 +126,13 @@ def purest_voxels(regions: Regions, gm_fraction: np.ndarray | None, least: float
         purity = regions.shares[[whole[GM]]].toarray()[0]
     else:
         return regions
+    return regions.changed(lambda version: _purest(version, purity, least))
+
+
+def _purest(regions: Regions, purity: np.ndarray, least: float) -> Regions:
     weights, shares = (sparse.csr_array(x, copy=True) for x in (regions.weights, regions.shares))
     for matrix in (weights, shares):
-        for at in whole.values():
+        for at in (at for at, region in enumerate(regions.labels) if not region.layer):
             row = slice(*matrix.indptr[at : at + 2])
             if (own := purity[matrix.indices[row]]).size:
                 matrix.data[row] *= own >= min(least, np.median(own)) - 1e-6

@@ -35,6 +35,13 @@ class Mapping:
             return np.zeros((*onto.shape, 3), np.float32)
         return along_axes(self.bases(onto, self.coefficients.shape[:3]), self.coefficients)
 
+    def move(self, points: np.ndarray) -> np.ndarray:
+        """Where (n, 3) world points of the fixed image lie in the moving one."""
+        voxels = np.rint(self.grid.locate(points, np.eye(4))).astype(int)
+        near = tuple(voxels.clip(0, np.subtract(self.grid.shape, 1)).T)
+        points = points + self.displacement(self.grid)[near]
+        return points @ self.matrix[:3, :3].T + self.matrix[:3, 3]
+
     def distances(self) -> tuple[float, float]:
         """How far the matrix and the warp move the grid's voxels, as an RMS in mm."""
         points = world_points(self.grid)

@@ -1,0 +1,91 @@
+"""The node that chooses ROIs by their response, anew for each part of the data that is held out."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from vasopipe.analyses.preprocess.signals import VASO
+from vasopipe.analyses.regions.settings import Roi
+from vasopipe.analyses.regions.terrain import Patch, Terrain
+from vasopipe.analyses.response.courses import mean_changes
+from vasopipe.analyses.response.fitting import RunFit
+from vasopipe.analyses.response.settings import Glm
+from vasopipe.engine.context import Context
+from vasopipe.errors import InputError, NotApplicable, about
+from vasopipe.steps.regions import HeldOut
+from vasopipe.steps.response import HYPERCAPNIA
+from vasopipe.steps.selection import Evidence, plan_folds, training
+from vasopipe.study.names import Entities
+
+AUTOMATIC = {sign: Roi.model_construct(sign=sign) for sign in ("positive", "negative")}
+
+
+def choose_patches(
+    context: Context,
+    entities: Entities,
+    rois: dict[str, Roi],
+    runs: list[RunFit],
+    terrain: Terrain,
+    settings: Glm,
+) -> list[Patch]:
+    """The `rois` share their signal and conditions. A patch has no folds if one would be empty."""
+    first, weights = next(iter(rois.values())), terrain.units.weights
+    named = [name for name in (first.condition, first.minus) if name]
+    trials, fits, courses = [], [], []
+    for run in runs:
+        fit = run.by_name.get(first.signal)
+        own = {x for x in fit.design.conditions if x in named or not named} if fit else set()
+        if fit and (own := own if named else own - {HYPERCAPNIA}):
+            known = weights.multiply(np.isfinite(fit.baseline)).tocsr()
+            known.eliminate_zeros()
+            totals = known.sum(axis=1)
+            (course,) = mean_changes(fit, [(known, np.where(totals > 0, totals, np.nan))])
+            trials.append({name: run.trials[name] for name in own})
+            fits.append(fit)
+            courses.append((fit.design, course.astype(np.float32)))
+    names = [named] if named else [[name] for name in sorted(set().union(*trials))]
+    evidence, plans = Evidence(terrain.units, courses), plan_folds(trials)
+    parts = [[np.ones(len(course), bool) for _, course in courses]] + [
+        [training(turns, fold, fit.design.times) for turns, fit in zip(plans, fits, strict=True)]
+        for fold in range(max((turns.folds.max() + 1 for turns in plans), default=0))
+    ]
+
+    def choose(context: Context, name: str, roi: Roi, kept: list[np.ndarray]) -> Patch:
+        # A positive response lowers VASO.
+        sign = 1 if (roi.sign == "positive") != (roi.signal == VASO) else -1
+        chosen, z = evidence.choose(kept, names, sign, settings.cluster_z, settings.cluster_p)
+        if not chosen.any():
+            raise NotApplicable
+        if not roi.radius:
+            return terrain.patch(context, name, chosen[terrain.unit])
+        peak = np.flatnonzero(terrain.unit == np.where(chosen, z, -np.inf).argmax())
+        offsets = terrain.places[peak] - terrain.places[peak].mean(axis=0)
+        centre = int(peak[np.linalg.norm(offsets, axis=1).argmin()])
+        return terrain.patch(context, name, terrain.sheet.disc(centre, roi.radius), centre)
+
+    patches, quiet = [], Context(context.folder)
+    for name, roi in rois.items():
+        try:
+            with about(f"{entities}, ROI {name}"):
+                patch = replace(choose(context, name, roi, parts[0]), chosen_by=entities)
+        except (NotApplicable, InputError) as reason:
+            if name not in AUTOMATIC and isinstance(reason, InputError):
+                raise
+            if name not in AUTOMATIC or str(reason):
+                context.warn(str(reason) or f"{entities}: nothing responds as rois.{name} asks.")
+            continue
+        with suppress(NotApplicable, InputError):
+            if folds := tuple(choose(quiet, name, roi, kept).regions for kept in parts[1:]):
+                held = HeldOut(folds, {fit.run: x for fit, x in zip(fits, plans, strict=True)})
+                patch = replace(patch, regions=replace(patch.regions, held_out=(held,)))
+        patches.append(patch)
+    if not patches:
+        raise NotApplicable
+    units = "cortical columns" if terrain.layered else "cubes of voxels"
+    context.describe(
+        f"ROIs that a response defines were made of whole {units} "
+        "and cross-validated: each run, or each part of a single run, was measured in the ROI that "
+        "the other data chose."
+    )
+    return patches

@@ -1,0 +1,23 @@
+"""`vasopipe columns`: cortical columns from a rim."""
+
+import argparse
+from pathlib import Path
+
+from vasopipe.cli.options import RIM, millimetres
+from vasopipe.cli.step import run_step
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("rim", type=Path, metavar="RIM", help=RIM)
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR")
+    parser.add_argument(
+        "--width",
+        type=millimetres,
+        default=1.5,
+        metavar="MM",
+        help="the least distance between their centres (default: 1.5)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    return run_step("columns", args)

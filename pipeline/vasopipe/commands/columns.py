@@ -1,0 +1,26 @@
+"""Cortical columns from a rim."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from vasopipe.commands.base import Common, write_images
+from vasopipe.commands.sheet import load_depth
+from vasopipe.steps.sheet import find_sheet
+from vasopipe.steps.sheet.surface import COLUMN_MM
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Common):
+    rim: Path
+    output: Path
+    width: float = COLUMN_MM
+
+
+def run(args: Options) -> dict[str, Path]:
+    sheet = find_sheet(depth := load_depth(args.rim, args))
+    column, centres = sheet.columns(args.width)
+    labels = depth.to_volume(sheet.to_voxels(column + 1, 0), 0)
+    meaning = "Columns from WM to CSF, numbered from 1; 0 where there is no depth."
+    provenance = {"Sources": [args.rim], "Width": args.width, "NumberOfColumns": len(centres)}
+    images = {"columns": (labels, depth.affine, meaning, "label")}
+    return write_images(images, provenance, args.output, args)

@@ -1,0 +1,52 @@
+"""What the commands on columns, flat maps and smoothing share."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from vasopipe.commands.base import Common
+from vasopipe.errors import InputError, about
+from vasopipe.steps.layers import CorticalDepth, cortical_depth
+from vasopipe.steps.regions import Grid
+from vasopipe.steps.registration.mapping import sample
+from vasopipe.study.images import load_labels, open_series
+
+_MOST_BYTES = 2**32
+
+
+def load_depth(path: Path, args: Common) -> CorticalDepth:
+    rim = load_labels(path)
+    with about(path), args.progress("Computing depth", 1):
+        depth = cortical_depth(rim.data, rim.affine, threads=args.nprocs)
+    args.warn([*rim.warnings, *depth.warnings])
+    return depth
+
+
+def values_at(
+    path: Path, indices: np.ndarray, affine: np.ndarray, size: int, args: Common
+) -> np.ndarray:
+    """An image at (n, 3) voxels of another grid, as (n,) or (n, volume), interpolated linearly.
+
+    `size` is the number of voxels that each volume of the result will have.
+    """
+    series = open_series(path)
+    args.warn(series.warnings)
+    if 4 * size * series.n_volumes > _MOST_BYTES:
+        raise InputError(
+            f"{path}: its {series.n_volumes} volumes would take over 4 GB on the rim's grid. Give "
+            "a map or fewer volumes, or crop the rim."
+        )
+    grid, matrix = Grid(series.shape, series.affine), np.linalg.inv(series.affine) @ affine
+
+    def columns() -> Iterator[np.ndarray]:
+        for volume in series.volumes():
+            if np.allclose(matrix, np.rint(matrix), atol=1e-3):  # NaN must not reach its neighbours
+                yield grid.nearest(volume, indices, affine, np.nan)
+            else:
+                yield sample(np.ascontiguousarray(volume), indices, matrix)[0]
+
+    values = np.column_stack(list(columns()))
+    if np.isnan(values).all():
+        raise InputError(f"{path}: has no values in that cortex. Give two images in one space.")
+    return values if series.n_volumes > 1 else values[:, 0]
