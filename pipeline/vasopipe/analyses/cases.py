@@ -56,6 +56,10 @@ class Analysed:
         """The data of the one result image whose name matches."""
         return load_volume(self.result(f"{pattern}.nii.gz")).data
 
+    def table(self, label: str) -> pd.DataFrame:
+        """The one table `desc-<label>_stats.tsv`."""
+        return pd.read_csv(self.result(f"*_desc-{label}_stats.tsv"), sep="\t")
+
     def reported(self) -> pd.DataFrame:
         """The rows of every summary (layer 0) and profile, with their `task` label."""
         return _read_tables(self.out / f"sub-{SUBJECT}")

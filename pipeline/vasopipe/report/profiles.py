@@ -23,6 +23,10 @@ def profile_picture(
     for axis, quantity in zip(axes.flat, shown, strict=True):
         _lines(axis, rows[rows.quantity == quantity], "depth", marker="o")
         depth_axis(axis, axis_label(quantity))
+        if quantity == "vaso_pct" and "leak_low" in rows:
+            bound = rows.groupby("depth").agg({"leak_low": "min", "leak_high": "max"})
+            style = {"facecolor": "none", "edgecolor": "0.55", "hatch": "////", "linewidth": 0}
+            axis.fill_between(bound.index, bound.leak_low, bound.leak_high, **style)
     return picture(name, figure, caption + _legend(figure, axes[0, 0], rows))
 
 
@@ -105,7 +109,8 @@ def _lines(axis: Axes, rows: pd.DataFrame, x: str, marker: str = "") -> None:
 def _legend(figure: Figure, axis: Axes, rows: pd.DataFrame) -> str:
     """Add the legend, and return what the caption must say of conditions left out."""
     handles = axis.get_legend_handles_labels()[0]
-    columns = min(int(figure.get_figwidth() / 1.4), 5)
+    longest = max((len(str(handle.get_label())) for handle in handles), default=0)
+    columns = max(min(int(figure.get_figwidth() / max(1.4, 0.6 + longest / 13)), 5), 1)
     figure.legend(handles=handles, loc="outside upper center", ncols=columns, frameon=False)
     more = rows.condition.nunique() - len(COLOURS)
     return f" {more} more conditions are in the tables." if more > 0 else ""

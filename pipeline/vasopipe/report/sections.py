@@ -10,6 +10,7 @@ PROFILES = "Notes on the profiles"
 PROTOCOL = "Protocol"
 ECHOES = "Echoes, arteries and veins"
 CALIBRATION = "Calibrated BOLD"
+DYNAMICS = "Response dynamics"
 RESULTS = "Results"
 
 # The tasks' results come first, then sections with other titles, then these.

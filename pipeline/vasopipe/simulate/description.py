@@ -129,7 +129,7 @@ class Design(Section):
     """`baseline`, then `repeats` trials of each condition: `duration` on, `rest` ± `jitter` off.
 
     `conditions` gives each one's amplitude. They alternate, or are shuffled if there is jitter.
-    Amplitudes vary from trial to trial and from run to run, with these standard deviations.
+    In VASO runs, each gyrus's amplitude varies between trials and runs with the two SDs.
     """
 
     conditions: dict[str, float] = Field(default={"stimulus": 1.0}, min_length=1)

@@ -11,16 +11,12 @@ from vasopipe.simulate.description import Design, Shape
 
 @dataclass(frozen=True)
 class Paradigm:
-    """One run's trials; `length` is the time to the end of the last rest, in seconds.
-
-    `gains` multiply the trials' amplitudes.
-    """
+    """One run's trials; `length` is the time to the end of the last rest, in seconds."""
 
     design: Design
     onsets: np.ndarray
     conditions: tuple[str, ...]
     length: float
-    gains: np.ndarray | float = 1.0
 
     def events(self) -> pd.DataFrame:
         """The BIDS events table."""
@@ -28,19 +24,25 @@ class Paradigm:
             {"onset": self.onsets, "duration": self.design.duration, "trial_type": self.conditions}
         )
 
-    def course(self, shape: Shape, times: np.ndarray) -> np.ndarray:
-        """The response at `times`, where a sustained stimulus of amplitude 1 settles at 1."""
+    def course(self, shape: Shape, times: np.ndarray, gains: np.ndarray | float = 1) -> np.ndarray:
+        """The response at `times`, where a sustained stimulus of amplitude 1 settles at 1.
+
+        (..., trial) `gains` multiply the amplitudes.
+        """
         since = times[:, None] - self.onsets
         trials = _step_response(shape, since) - _step_response(shape, since - self.design.duration)
         amplitudes = np.array([self.design.conditions[name] for name in self.conditions])
-        return trials @ (amplitudes * self.gains)
+        return (amplitudes * gains) @ trials.T
 
-    def by_depth(self, shape: Shape, times: np.ndarray, depths: np.ndarray) -> np.ndarray:
-        """The same as (depth, time), where it differs with depth."""
+    def by_depth(
+        self, shape: Shape, times: np.ndarray, depths: np.ndarray, gains: np.ndarray | float = 1
+    ) -> np.ndarray:
+        """The same, as (..., depth, time) if it differs with depth. `gains` are (..., 1, trial)."""
         if not shape.surface_lag:
-            return self.course(shape, times)
+            return self.course(shape, times, gains)
         lags, which = np.unique(shape.surface_lag * (depths.clip(0, 1) - 0.5), return_inverse=True)
-        return np.array([self.course(shape, times - lag) for lag in lags])[which]
+        courses = [np.atleast_2d(self.course(shape, times - lag, gains)) for lag in lags]
+        return np.concatenate(courses, axis=-2)[..., which, :]
 
     def stimulated(self, times: np.ndarray) -> np.ndarray:
         since = times[:, None] - self.onsets
@@ -61,11 +63,7 @@ def draw_paradigm(design: Design, rng: np.random.Generator) -> Paradigm:
         rng.shuffle(conditions)
     periods = design.duration + design.rest + design.jitter * rng.uniform(-1, 1, len(conditions))
     starts = np.round(design.baseline + np.concatenate([[0], np.cumsum(periods)]), 2)
-    gains = np.ones(len(conditions))
-    if design.trial_sd_pct or design.run_sd_pct:
-        gains += rng.normal(0, design.trial_sd_pct / 100, len(gains))
-        gains += rng.normal(0, design.run_sd_pct / 100)
-    return Paradigm(design, starts[:-1], tuple(conditions), float(starts[-1]), gains)
+    return Paradigm(design, starts[:-1], tuple(conditions), float(starts[-1]))
 
 
 def fluctuations(

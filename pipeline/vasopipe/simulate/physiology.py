@@ -25,7 +25,8 @@ _BOLD_REACH = 1.5
 class Drive(NamedTuple):
     """Responses as multiples of their plateau, (moment,), and fluctuations, (gyrus, 1, moment).
 
-    Responses may be (depth, moment). The fluctuations are fractions of the signal and of rest CBV.
+    Responses may differ by gyrus and depth too. The fluctuations are fractions of the signal and of
+    resting CBV.
     """
 
     arterial: np.ndarray

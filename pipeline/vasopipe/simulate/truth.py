@@ -64,7 +64,7 @@ def write_run_truth(session: Session, name: str, run: VasoRun, world: np.ndarray
         "state": np.select([run.gain == 0, transient], ["noise", "transient"], "steady"),
     }
     for name, course in zip(("arterial", "venous", "bold"), run.drive, strict=False):
-        volumes[f"{name}_response"] = course if course.ndim == 1 else course[len(DEPTHS) // 2]
+        volumes[f"{name}_response"] = course.mean(axis=tuple(range(course.ndim - 1)))
     write_table(session.path("func", f"{name}_volumes.tsv", "truth"), pd.DataFrame(volumes))
 
 

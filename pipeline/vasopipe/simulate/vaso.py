@@ -102,10 +102,14 @@ def plan_run(
     bold_noise, cbv_noise = fluctuations(times, noise.correlation_time, 2 * gyri, rng).reshape(
         2, gyri, 1, -1
     )
+    gains: np.ndarray | float = 1
+    if task.design.trial_sd_pct or task.design.run_sd_pct:
+        gains = 1 + rng.normal(0, task.design.trial_sd_pct / 100, (gyri, 1, len(paradigm.onsets)))
+        gains += rng.normal(0, task.design.run_sd_pct / 100, (gyri, 1, 1))
     drive = Drive(
-        arterial=paradigm.by_depth(task.arterial_shape or task.shape, times, DEPTHS),
-        venous=paradigm.by_depth(task.venous_shape or task.shape, times, DEPTHS),
-        bold=paradigm.by_depth(task.shape, times, DEPTHS),
+        arterial=paradigm.by_depth(task.arterial_shape or task.shape, times, DEPTHS, gains),
+        venous=paradigm.by_depth(task.venous_shape or task.shape, times, DEPTHS, gains),
+        bold=paradigm.by_depth(task.shape, times, DEPTHS, gains),
         bold_noise=noise.bold_pct / 100 * bold_noise,
         cbv_noise=noise.cbv_pct / 100 * cbv_noise,
     )

@@ -6,7 +6,7 @@ degrees of freedom fall towards those of the blocks or runs as their part of the
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,7 @@ from vasopipe.steps.estimate import Estimate, combine
 from vasopipe.steps.glm import Glm
 
 MIN_RUNS = 4
+_PRIOR_DOF = 4  # what the noise counts for against blocks that scatter less than it predicts
 Name = str | Pair
 
 
@@ -158,7 +159,11 @@ class Pooled:
                 for (model, *_), share in zip(self._runs(name), self._shares(name), strict=True)
                 if condition in model.conditions
             )
-            result = widened(result, loading * between, dof)
+            # Were scatter below the noise's ignored, intervals would be too wide on the whole.
+            short = np.clip(loading * between, -result.variance, 0) * dof / (dof + _PRIOR_DOF)
+            result = widened(
+                replace(result, variance=result.variance + short), loading * between, dof
+            )
         return result
 
     @cached_property

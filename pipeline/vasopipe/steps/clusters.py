@@ -15,7 +15,7 @@ from vasopipe.steps.design import Design, cosines
 N_DIRECTIONS = 40
 N_NULL_MAPS = 199
 _MIN_DIRECTIONS = 16
-_BATCH = 25
+_BATCH = 10
 _BLOCK = 2**15
 
 
@@ -42,21 +42,33 @@ def noise_pattern(directions: np.ndarray, residuals: np.ndarray) -> np.ndarray:
 
 
 def null_cluster_sizes(
-    pattern: np.ndarray, shape: tuple[int, ...], z_threshold: float, threads: int = 1
+    pattern: np.ndarray,
+    shape: tuple[int, ...],
+    z_threshold: float,
+    threads: int = 1,
+    by_mass: bool = False,
 ) -> np.ndarray:
-    """The largest cluster of either sign in each null map. Voxels are in Fortran order."""
+    """The largest cluster of either sign in each null map. Voxels are in Fortran order.
+
+    `by_mass`, a cluster's size is the sum of its |z|. Unlike a count it has no ties, so that a test
+    can have just its nominal level.
+    """
     dof = len(pattern) - 1
-    t = special.stdtrit(dof, special.ndtr(z_threshold))
-    least = t / np.sqrt(dof + t**2)
+    zs = np.linspace(z_threshold, z_threshold + 5, 200)
+    ts = -special.stdtrit(dof, special.ndtr(-zs))
+    levels = ts / np.sqrt(dof + ts**2)  # the correlation that has each z
     courses = _unit(np.random.default_rng(0).normal(size=(len(pattern), N_NULL_MAPS))).T
 
-    def largest(batch: np.ndarray) -> list[int]:
-        signs = np.empty((len(batch), pattern.shape[1]), np.int8)
+    def largest(batch: np.ndarray) -> list[float]:
+        maps, found = np.empty((len(batch), pattern.shape[1]), np.float32), []
         for start in range(0, pattern.shape[1], _BLOCK):
             block = slice(start, start + _BLOCK)
-            correlation = batch.astype(np.float32) @ _unit(pattern[:, block].astype(np.float32))
-            signs[:, block] = _signs(correlation, least)
-        return [_sizes(one.reshape(shape[::-1]))[1].max() for one in signs]
+            maps[:, block] = batch.astype(np.float32) @ _unit(pattern[:, block].astype(np.float32))
+        for one in maps.reshape(-1, *shape[::-1]):
+            signs = _signs(one, levels[0])
+            mass = np.interp(np.abs(one[signs != 0]), levels, zs) if by_mass else None
+            found.append(_sizes(signs, mass)[1].max())
+        return found
 
     batches = [courses[start : start + _BATCH] for start in range(0, N_NULL_MAPS, _BATCH)]
     return np.concatenate(list(ordered_map(largest, batches, threads)))
@@ -64,14 +76,21 @@ def null_cluster_sizes(
 
 def minimum_cluster_size(null_sizes: np.ndarray, p: float) -> int:
     """The fewest voxels with which a cluster's corrected p-value is at most `p`."""
+    return int(largest_by_chance(null_sizes, p)) + 1
+
+
+def largest_by_chance(null_sizes: np.ndarray, p: float) -> float:
+    """The size that a cluster must exceed for a corrected p-value of at most `p`."""
     allowed = max(int(p * (null_sizes.size + 1) + 1e-9) - 1, 0)
-    return int(np.sort(null_sizes)[::-1][allowed]) + 1
+    return float(np.sort(null_sizes)[::-1][allowed])
 
 
-def significant_clusters(z: np.ndarray, z_threshold: float, minimum_size: int) -> np.ndarray:
+def significant_clusters(
+    z: np.ndarray, z_threshold: float, minimum_size: float, by_mass: bool = False
+) -> np.ndarray:
     """+1 and -1 in the positive and negative clusters of face-connected voxels, else 0."""
     signs = _signs(z, z_threshold)
-    labels, sizes = _sizes(signs)
+    labels, sizes = _sizes(signs, np.abs(z[signs != 0]) if by_mass else None)
     return np.where(sizes[labels] >= minimum_size, signs, 0).astype(np.int8)
 
 
@@ -79,9 +98,9 @@ def _signs(values: np.ndarray, threshold: float) -> np.ndarray:
     return (values > threshold).view(np.int8) - (values < -threshold).view(np.int8)
 
 
-def _sizes(signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sizes(signs: np.ndarray, mass: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     labels = label(signs, connectivity=1)
-    return labels, np.bincount(labels[signs != 0], minlength=1)
+    return labels, np.bincount(labels[signs != 0], mass, minlength=1)
 
 
 def _unit(columns: np.ndarray) -> np.ndarray:

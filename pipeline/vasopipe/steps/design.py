@@ -1,6 +1,7 @@
 """The design matrix of one run, at the times at which a signal was really sampled."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -127,7 +128,8 @@ class Design:
 
 def _grouped(trials: np.ndarray, most: int) -> np.ndarray:
     """Sums of successive trials. One that lies mostly outside the run is no block of its own."""
-    energy = (trials**2).sum(axis=0)
+    if not (energy := (trials**2).sum(axis=0)).any():
+        return trials[:, :1]
     whole = np.flatnonzero(energy >= 0.3 * np.median(energy[energy >= 0.01 * energy.max()]))
     starts = [group[0] for group in np.array_split(whole, min(most, len(whole)))]
     return np.add.reduceat(trials, [0, *starts[1:]], axis=1)
@@ -168,6 +170,14 @@ def make_design(
         modelled = {name: own for name, own in trials.items() if name not in (regressors or {})}
         return design.with_model(modelled, response)
     return design
+
+
+def pairs_among(conditions: Collection[str], named: Sequence[Pair] | None, most: int) -> list[Pair]:
+    """The `named` pairs that there are, or else all pairs of up to `most` conditions."""
+    if named is not None:
+        return [pair for pair in dict.fromkeys(named) if set(pair) <= set(conditions)]
+    own = [name for name in conditions if name != HYPERCAPNIA]
+    return list(itertools.combinations(own, 2)) if len(own) <= most else []
 
 
 def cosines(times: np.ndarray, orders: np.ndarray) -> np.ndarray:

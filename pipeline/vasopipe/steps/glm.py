@@ -73,7 +73,7 @@ class Glm:
         form = self._products[:, : _ORDER + 1] @ self._unbias
         overlap = self._expected[:, : _ORDER + 1] / np.where(np.arange(_ORDER + 1), 2, 1)
         spread = np.einsum("cl,lj,cj->c", form, overlap, form)
-        return (self._products[:, 0] ** 2 / spread)[:, None]
+        return np.maximum(self._products[:, 0] ** 2 / np.maximum(spread, 1e-300), 1e-3)[:, None]
 
     def _autocovariance(self, residuals: np.ndarray) -> np.ndarray:
         """The noise's (lag, m) autocovariance.

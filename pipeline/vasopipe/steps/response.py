@@ -42,7 +42,6 @@ RESPONSE_MODELS = {
     "spm": ResponseModel(6.0, 1.0, 1 / 6, 16.0, 1.0),
     "glover": ResponseModel(6.0, 0.9, 0.48, 12.0, 0.9),
     "gamma": ResponseModel(5.0, 1.0),
-    # `spm` with the earlier rise of one person's responses at 7 T (data of Dresbach et al.).
     "fast": ResponseModel(3.5, 1.0, 1 / 6, 16.0, 1.0),
 }
 # An exponential that is within 5 % of its plateau after two minutes (Huber 2015, section 4.3.2).

@@ -10,8 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from vasopipe.steps.amplitudes import Pooled, widened
 from vasopipe.steps.design import Design, Trials
-from vasopipe.steps.estimate import Estimate
+from vasopipe.steps.estimate import Estimate, combine
+from vasopipe.steps.glm import Glm
 
 _TAILS = (30.0, 22.0, 16.0, 12.0)  # seconds after the stimulus; the longest that the design allows
 _MAX_INFLATION = 4.0  # of a bin's variance by the overlap of trials
@@ -72,6 +74,9 @@ def average_trials(runs: Sequence[RunCourses]) -> dict[str, TrialAverage]:
     rest = sum((run.design.estimator[len(run.design.conditions)] ** 2).sum() for run in runs)
     variance = np.outer(np.diag(inverse) + rest / len(runs) ** 2, scatter / (dof or np.nan))
     estimate = Estimate(value, variance, np.full(value.shape, dof))
+    if runs[0].design.blocks and dof > 0:
+        noise = change - matrix @ np.nan_to_num(value)
+        estimate = _with_variation(runs, value, inverse @ matrix.T, noise)
 
     averages, start = {}, 0
     for name, (_, lags) in zip(conditions, bins, strict=True):
@@ -80,6 +85,35 @@ def average_trials(runs: Sequence[RunCourses]) -> dict[str, TrialAverage]:
         averages[name] = TrialAverage(lags, own, len(lengths), durations, correlation)
         start += lags.size
     return averages
+
+
+def _with_variation(
+    runs: Sequence[RunCourses], value: np.ndarray, weights: np.ndarray, noise: np.ndarray
+) -> Estimate:
+    """The bins' errors under autocorrelated noise, and where amplitudes vary as `Pooled` finds.
+
+    `weights` (bin, sample) give the bins, and `noise` (sample, m) is what those leave.
+    """
+    pooled, parts = Pooled.fit([(run.design, run.series) for run in runs]), []
+    ends = np.cumsum([len(run.series) for run in runs])[:-1]
+    shapes = dict.fromkeys(sorted(pooled.conditions), np.zeros(len(value)))
+    pieces = zip(
+        runs, pooled.models, np.split(weights, ends, 1), np.split(noise, ends), strict=True
+    )
+    for run, model, own, left in pieces:
+        design = run.design
+        drift = slice(len(design.conditions), design.matrix.shape[1] - design.n_shape)
+        drift_free = own - own @ design.matrix[:, drift] @ design.estimator[drift]
+        parts.append(Glm(model.glm.design, drift_free).fit(left).effect)
+        for name, column in zip(run.design.conditions, run.design.matrix.T, strict=False):
+            shapes[name] = shapes[name] + own @ column
+    total, free = combine(parts, [1] * len(parts)).scaled(len(parts)), 1 - len(value) / len(noise)
+    result = Estimate(value, total.variance / free + 0 * value, total.dof * free)
+    for name, shape in shapes.items():
+        whole = pooled.estimate(name)
+        excess = np.outer(shape**2, whole.variance - pooled.noise_only(name).variance)
+        result = widened(result, excess, whole.dof)
+    return result
 
 
 def _bins(

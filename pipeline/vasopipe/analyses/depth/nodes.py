@@ -8,7 +8,7 @@ import pandas as pd
 from vasopipe.analyses.preprocess.signals import VASO
 from vasopipe.analyses.regions.layers import Cortex
 from vasopipe.analyses.regions.settings import Profiles
-from vasopipe.analyses.response.activation import Activation, combine_runs
+from vasopipe.analyses.response.activation import Activation, combine_courses
 from vasopipe.analyses.response.courses import mean_changes
 from vasopipe.analyses.response.fitting import RunFit
 from vasopipe.analyses.response.tables import add_rows, region_rows
@@ -19,9 +19,9 @@ from vasopipe.report.page import table
 from vasopipe.report.profiles import profile_picture
 from vasopipe.steps import cbv
 from vasopipe.steps.depth import detection_threshold, region_unmixing
-from vasopipe.steps.glm import Glm
 from vasopipe.steps.layers import assign_layers
 from vasopipe.steps.regions import GM, Region, Regions, layer_regions
+from vasopipe.steps.trials import RunCourses
 from vasopipe.study.names import Entities, label_for
 
 
@@ -92,7 +92,7 @@ def unmix_profiles(
         parts = []
         for signal in dict.fromkeys(name for name, _ in fits):
             effects = [
-                (fit.design, Glm(fit.design).fit(series).effect)
+                RunCourses(series, fit.design, {})
                 for name, fit in fits
                 if name == signal
                 for series in mean_changes(fit, [(operator, np.ones(count))])
@@ -104,7 +104,7 @@ def unmix_profiles(
             used = np.array(np.unique(operator.indices).size)
             parts += [
                 region_rows(condition, quantity, labels, estimate.scaled(factor), used)
-                for condition, estimate in combine_runs(effects).items()
+                for condition, estimate in combine_courses(effects).items()
                 for quantity, factor in factors.items()
             ]
         _report(context, entities, pd.concat(parts), unmixing.noise_amplification)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from vasopipe.analyses.dynamics.report import SECTION, dynamics_picture
+from vasopipe.analyses.dynamics.report import dynamics_picture
 from vasopipe.analyses.dynamics.settings import Dynamics
 from vasopipe.analyses.preprocess.signals import BOLD, CBF, VASO
 from vasopipe.analyses.response.fitting import response_model
@@ -15,6 +15,8 @@ from vasopipe.analyses.response.tables import by_roi, region_rows
 from vasopipe.engine.context import Context
 from vasopipe.errors import NotApplicable
 from vasopipe.report.page import table
+from vasopipe.report.sections import DYNAMICS
+from vasopipe.steps.latency import SHIFTS, shifted
 from vasopipe.steps.physiology.dynamics import model_agreement, response_dynamics
 from vasopipe.steps.response import HYPERCAPNIA, RESPONSE_MODELS
 from vasopipe.study.names import Entities, label_for
@@ -46,6 +48,11 @@ def measure_dynamics(
             name: model_agreement(average.times, response, duration, model) ** 2
             for name, model in models.items()
         }
+        for shift in SHIFTS if glm.fit_latency else ():
+            moved = model_agreement(
+                average.times, response, duration, shifted(models["in use"], shift)
+            )
+            explained["in use"] = np.fmax(explained["in use"], moved**2)
         clear = response.var(axis=0) > _CLEAR * average.response.variance.mean(axis=0)
         clear &= [not region.layer for region in regions]
         fits.append(parts[-1][_KEYS[:3]].assign(**explained)[clear])
@@ -65,20 +72,20 @@ def measure_dynamics(
 
 def _show(context: Context, entities: Entities, rows: pd.DataFrame, settings: Dynamics) -> None:
     if (known := rows.dropna(subset="value")).empty:
-        context.show(SECTION, f"{entities}: no response is clear enough to measure its shape.")
+        context.show(DYNAMICS, f"{entities}: no response is clear enough to measure its shape.")
         return
     for roi, own, under in by_roi(known[known.layer > 0]):
         condition = own.condition.value_counts().index[0]
         layers = rows[(rows.roi == roi) & (rows.condition == condition) & (rows.layer > 0)]
         name = f"{entities}_label-{label_for(str(roi))}_desc-dynamics"
         caption = f"{entities}, ROI {roi}, {condition}: dynamics by depth, with 95 % intervals."
-        context.show(SECTION, partial(dynamics_picture, name, layers, caption), under=under)
+        context.show(DYNAMICS, partial(dynamics_picture, name, layers, caption), under=under)
     whole = known[known.layer == 0][[*_KEYS, "value", "ci_low", "ci_high"]]
     early, late = (
         f"{a:g} to {b:g} s" for a, b in (settings.overshoot_window, settings.undershoot_window)
     )
     context.show(
-        SECTION,
+        DYNAMICS,
         f"Overshoot is the mean from {early} after the onset, less the plateau. Undershoot is the "
         f"mean from {late} after the end, beyond the level at the onset. Baseline is reached at a "
         f"tenth of the peak. {entities}: {len(rows) - len(known)} of {len(rows)} values are n/a.",
@@ -90,7 +97,7 @@ def _check_model(context: Context, entities: Entities, fits: pd.DataFrame) -> No
     if (fits := fits.dropna()).empty:
         return
     caption = f"{entities}: the share of each trial average's variance that a model explains"
-    context.show(SECTION, table(fits, caption, folded=True))
+    context.show(DYNAMICS, table(fits, caption, folded=True))
     for quantity, own in fits.groupby("quantity", sort=False):
         shares = own[list(RESPONSE_MODELS)].mean()
         if shares.max() > (used := own["in use"].mean()) + _BETTER_FIT:

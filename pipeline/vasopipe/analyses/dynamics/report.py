@@ -5,7 +5,6 @@ import pandas as pd
 from vasopipe.report.page import Picture, new_figure, picture
 from vasopipe.report.profiles import axis_label, depth_axis
 
-SECTION = "Response dynamics"
 _MEASURES = {
     "time_to_half_s": "Onset to half the peak (s)",
     "time_to_peak_s": "Onset to peak (s)",

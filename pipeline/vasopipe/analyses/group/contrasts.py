@@ -1,21 +1,21 @@
 """Differences between a task's conditions by depth, tested over subjects."""
 
-import itertools
-
+import numpy as np
 import pandas as pd
 
 from vasopipe.analyses.group.means import save_group_table, task_title
 from vasopipe.analyses.group.report import contrast_picture
 from vasopipe.analyses.group.settings import Group
+from vasopipe.analyses.response.contrasts import MOST_PAIRED, TREND_COLUMNS, TRENDS, trend_table
 from vasopipe.engine.context import Context
 from vasopipe.report.page import table
 from vasopipe.steps import pooling
+from vasopipe.steps.design import Pair, pairs_among
 from vasopipe.steps.group import sign_flip_test
-from vasopipe.steps.response import HYPERCAPNIA
+from vasopipe.steps.trends import LEAST_LAYERS, group_trends
 from vasopipe.study.names import Entities, label_for, natural_key
 
 NICHOLS_2002 = "Nichols TE, Holmes AP (2002). Human Brain Mapping 15:1–25."
-_MAX_PAIRED = 6  # conditions that are paired without being asked for
 _ALPHA = 0.05
 _DRAWN = ("vaso_pct", "bold_pct", "dcbv_pct", "cbf_pct")
 
@@ -25,6 +25,7 @@ def compare_conditions(
 ) -> None:
     """`values` are the subjects' profiles, as `pool_profiles` returns them."""
     pairs = _pairs(context, task, list(values.index.unique("condition")), settings)
+    _test_trends(context, task, values, pairs, sources)
     parts = []
     for first, second in pairs:
         one, other = (values.xs(name, level="condition") for name in (first, second))
@@ -67,16 +68,43 @@ def compare_conditions(
 def _pairs(
     context: Context, task: Entities, conditions: list[str], settings: Group
 ) -> list[tuple[str, str]]:
-    if settings.contrasts is not None:
-        return [pair for pair in dict.fromkeys(settings.contrasts) if set(pair) <= set(conditions)]
-    conditions = sorted(set(conditions) - {HYPERCAPNIA}, key=natural_key)
-    if len(conditions) > _MAX_PAIRED:
+    pairs = pairs_among(sorted(conditions, key=natural_key), settings.contrasts, MOST_PAIRED)
+    if settings.contrasts is None and not pairs and len(conditions) > MOST_PAIRED:
         context.warn(
             f"{task}: its {len(conditions)} conditions are too many to compare in all pairs. "
             "Name the pairs in group.contrasts."
         )
-        return []
-    return list(itertools.combinations(conditions, 2))
+    return pairs
+
+
+def _test_trends(
+    context: Context, task: Entities, values: pd.DataFrame, pairs: list[Pair], sources: list[str]
+) -> None:
+    rows = []
+    for (roi, quantity), own in values.groupby(["roi", "quantity"]):
+        by_name = {name: x.droplevel("condition") for name, x in own.groupby("condition")}
+        wanted = [(name,) for name in by_name] + [x for x in pairs if set(x) <= by_name.keys()]
+        for names in wanted:
+            index = by_name[names[0]].index
+            profiles = np.array([by_name[name].reindex(index).to_numpy(float).T for name in names])
+            complete = np.isfinite(profiles).all(axis=(0, 2))
+            if complete.sum() > 1 and len(index) >= LEAST_LAYERS:
+                depths = index.get_level_values("depth").to_numpy()
+                keys = {
+                    "condition": names[0],
+                    "minus": (*names, None)[1],
+                    "roi": roi,
+                    "quantity": quantity,
+                }
+                rows.append(
+                    keys
+                    | group_trends(depths, *profiles[:, complete])
+                    | {"n_subjects": complete.sum()}
+                )
+    if rows:
+        trends = pd.DataFrame(rows)
+        save_group_table(context, task, "depthtest", trends, TRENDS, sources, **TREND_COLUMNS)
+        context.show(task_title(task), trend_table(task, trends))
 
 
 def _report(context: Context, task: Entities, rows: pd.DataFrame) -> None:

@@ -61,11 +61,15 @@ def patch_regions(context: Context, patches: list[Patch], task: object = None) -
     """Those that may be measured in a task: not what it chose with nothing held out."""
     usable = [x for x in patches if x.regions.held_out or not x.chosen_by or x.chosen_by != task]
     for patch in (patch for patch in patches if not any(patch is other for other in usable)):
-        context.warn(
-            f"{task}: the ROI {patch.name} gets no value. It must be chosen on some of the data "
-            "and measured on the rest, and there is too little for that. Add runs or blocks, or "
-            "define it by a localiser under `rois`."
-        )
+        context.warn(too_little(task, patch.name))
     if not usable:
         raise NotApplicable
     return Regions.join([patch.regions for patch in usable])
+
+
+def too_little(task: object, roi: str) -> str:
+    return (
+        f"{task}: the ROI {roi} gets no value. It must be chosen on some of the data and measured "
+        "on the rest, and there is too little for that. Add runs or blocks, or define it by a "
+        "localiser under `rois`."
+    )

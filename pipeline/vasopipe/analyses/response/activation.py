@@ -7,16 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from vasopipe.analyses.response.fitting import RunFit, SignalFit
+from vasopipe.analyses.response.fitting import RunFit, SignalFit, mapped_pairs
 from vasopipe.analyses.response.settings import Glm, ResponseShape
 from vasopipe.engine.context import Context
 from vasopipe.errors import NotApplicable
 from vasopipe.report import references, sections
 from vasopipe.report.page import table
 from vasopipe.steps import clusters
-from vasopipe.steps.design import Design
+from vasopipe.steps.amplitudes import Pooled
+from vasopipe.steps.companions.combination import add_estimates
+from vasopipe.steps.design import Design, Pair
 from vasopipe.steps.estimate import Estimate, combine
-from vasopipe.steps.glm import Glm as Model
 from vasopipe.steps.regions import Grid
 from vasopipe.steps.trials import RunCourses
 from vasopipe.study.names import Entities, label_for, natural_key
@@ -24,13 +25,16 @@ from vasopipe.study.names import Entities, label_for, natural_key
 
 @dataclass(frozen=True)
 class Activation:
-    """A task's (x, y, z) maps by (signal, condition): percent change, its z, clusters as ±1."""
+    """A task's (x, y, z) maps by (signal, condition): percent change, and clusters as ±1.
+
+    `shown` is z within the clusters, of contrasts too, by title.
+    """
 
     entities: Entities
     grid: Grid
     change: dict[tuple[str, str], Estimate]
-    z: dict[tuple[str, str], np.ndarray]
     clusters: dict[tuple[str, str], np.ndarray]
+    shown: dict[str, np.ndarray]
 
 
 def combine_runs(runs: Sequence[tuple[Design, Estimate]]) -> dict[str, Estimate]:
@@ -43,14 +47,9 @@ def combine_runs(runs: Sequence[tuple[Design, Estimate]]) -> dict[str, Estimate]
 
 
 def combine_courses(runs: Sequence[RunCourses]) -> dict[str, Estimate]:
-    """The same for the time courses of regions."""
-    return combine_runs(
-        [
-            (run.design, Model(run.design).fit(run.series).effect)
-            for run in runs
-            if run.design.conditions
-        ]
-    )
+    """The same for the time courses of regions, with errors for responses that vary."""
+    pooled = Pooled.fit([(run.design, run.series) for run in runs])
+    return {name: pooled.estimate(name) for name in sorted(pooled.conditions, key=natural_key)}
 
 
 def map_name(entities: Entities, condition: str, statistic: str, quantity: str) -> str:
@@ -64,7 +63,7 @@ def map_activation(
 ) -> Activation:
     grid = runs[0].signals.grid
     result = Activation(entities, grid, {}, {}, {})
-    counts = []
+    counts, size, by_mass = [], settings.cluster_test, settings.cluster_test == "mass"
     for name in dict.fromkeys(name for run in runs for name in run.by_name):
         fits = [fit for run in runs if (fit := run.by_name.get(name)) and fit.noise]
         if not fits:
@@ -72,18 +71,28 @@ def map_activation(
         with context.progress(f"{entities}: finding {name} clusters", 1) as advance:
             smallest = _minimum_size(context, fits, grid, settings)
             advance()
-        for condition, flat in combine_runs([(fit.design, fit.change) for fit in fits]).items():
+        single = combine_runs([(fit.design, fit.change) for fit in fits])
+        pairs = {
+            " minus ".join(x): _difference(fits, x, single) for x in mapped_pairs(single, settings)
+        }
+        for condition, flat in (single | pairs).items():
             change = flat.map(lambda x: x.astype(np.float32).reshape(grid.shape, order="F"))
             z = change.z()
-            signs = clusters.significant_clusters(z, settings.cluster_z, smallest)
-            result.change[name, condition], result.clusters[name, condition] = change, signs
+            signs = clusters.significant_clusters(z, settings.cluster_z, smallest, by_mass)
+            if condition in single:
+                result.change[name, condition], result.clusters[name, condition] = change, signs
             kept = z * (signs != 0) + 0.0
-            result.z[name, condition] = z.astype(np.float32)
+            result.shown[f"{name.upper()}, {condition}"] = kept.astype(np.float32)
             for statistic, data, meaning, units in (
                 ("effect", change.value, "Signal change at the plateau", "%"),
-                ("variance", change.variance, "Sampling variance of the signal change", "%^2"),
+                (
+                    "variance",
+                    change.variance,
+                    "Variance of the signal change from noise, as fixed effects",
+                    "%^2",
+                ),
                 ("z", z, "z of the signal change", "z"),
-                ("clusterz", kept, f"z in clusters of at least {smallest} voxels, else 0", "z"),
+                ("clusterz", kept, f"z in clusters of {size} {smallest:.4g} or more, else 0", "z"),
             ):
                 path = map_name(entities, condition, statistic, name)
                 context.save_image(
@@ -99,12 +108,21 @@ def map_activation(
     return result
 
 
-def _minimum_size(context: Context, fits: list[SignalFit], grid: Grid, settings: Glm) -> int:
+def _difference(fits: list[SignalFit], pair: Pair, single: dict[str, Estimate]) -> Estimate:
+    """Within the runs that have both conditions, or else between runs."""
+    if not (both := [fit for fit in fits if pair in fit.differences]):
+        return add_estimates([single[pair[0]], single[pair[1]].scaled(-1)])
+    weights = [np.linalg.norm(np.array(fit.design.weights(pair))).item() ** -2 for fit in both]
+    return combine([fit.differences[pair] for fit in both], weights)
+
+
+def _minimum_size(context: Context, fits: list[SignalFit], grid: Grid, settings: Glm) -> float:
     each = math.ceil(clusters.N_DIRECTIONS / len(fits))
     pattern = np.concatenate([np.load(fit.noise.path, "r")[:each] for fit in fits if fit.noise])
     threads = context.threads(50 * pattern.shape[1])
-    sizes = clusters.null_cluster_sizes(pattern, grid.shape, settings.cluster_z, threads)
-    return clusters.minimum_cluster_size(sizes, settings.cluster_p)
+    by_mass = settings.cluster_test == "mass"
+    sizes = clusters.null_cluster_sizes(pattern, grid.shape, settings.cluster_z, threads, by_mass)
+    return clusters.largest_by_chance(sizes, settings.cluster_p) + (not by_mass)
 
 
 def _in_words(response: str | ResponseShape) -> str:
@@ -115,7 +133,14 @@ def _in_words(response: str | ResponseShape) -> str:
 
 
 def _report(context: Context, result: Activation, counts: list[tuple], settings: Glm) -> None:
-    columns = ["Condition", "Signal", "Positive", "Negative", "Smallest cluster", "Not computed"]
+    columns = [
+        "Condition",
+        "Signal",
+        "Positive",
+        "Negative",
+        f"Least {settings.cluster_test}",
+        "Not computed",
+    ]
     caption = (
         f"{result.entities}: voxels in clusters, and brain voxels with no signal in some volume."
     )
@@ -125,9 +150,10 @@ def _report(context: Context, result: Activation, counts: list[tuple], settings:
         "Unsmoothed data were fitted with a general linear model (nilearn; Abraham et al. 2014) "
         f"with {_in_words(settings.response)}{own}, scaled to its plateau, and terms for drift"
         f"{' and motion' if settings.motion_regressors else ''}. Standard errors allow for AR(3) "
-        "noise, estimated without the bias of residuals (Worsley et al. 2002), and runs were "
+        "noise, estimated without the bias of residuals (Worsley et al. 2002), and maps were "
         f"combined as fixed effects. Clusters were formed at |z| > {settings.cluster_z:g} and kept "
-        f"at p < {settings.cluster_p:g}, corrected over both signs by a rotation test.",
+        f"at p < {settings.cluster_p:g}, corrected over both signs by a rotation test of "
+        f"their {settings.cluster_test}.",
         references.ABRAHAM_2014,
         references.WORSLEY_2002,
     )

@@ -1,5 +1,6 @@
 """The node that extracts the time courses of a task's regions."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -27,12 +28,30 @@ Weigher = Callable[[Regions], Average]
 
 @dataclass(frozen=True)
 class Courses:
-    """One run's (time, region) changes from rest, and their voxel counts, by quantity."""
+    """One run's (time, region) changes from rest, and their voxel counts, by quantity.
+
+    `motion` is by signal, and `follows` says whether it goes with the task.
+    """
 
     entities: Entities
     regions: tuple[Region, ...]
     by_quantity: dict[str, RunCourses]
     n_voxels: dict[str, np.ndarray]
+    motion: dict[str, np.ndarray]
+    follows: bool
+
+
+def signal_of(quantity: str) -> str:
+    return VASO if quantity.startswith("dcbv") else quantity.removesuffix("_pct")
+
+
+def modelled_courses(runs: Sequence[Courses]) -> dict[str, list[RunCourses]]:
+    """By quantity, those of the runs that have conditions."""
+    found = defaultdict(list)
+    for quantity, own in (item for run in runs for item in run.by_quantity.items()):
+        if own.design.conditions:
+            found[quantity].append(own)
+    return dict(found)
 
 
 def join_regions(context: Context, parts: list[Regions]) -> Regions:
@@ -47,7 +66,8 @@ def extract_courses(
     gm_fraction: np.ndarray | None = None,
 ) -> Courses:
     """`gm_fraction` is the share of each voxel's nulled signal that comes from GM; else 1."""
-    courses = Courses(run.signals.entities, regions.labels, {}, {})
+    motion = {name: fit.signal.motion for name, fit in run.by_name.items()}
+    courses = Courses(run.signals.entities, regions.labels, {}, {}, motion, run.follows)
     for name, fit in run.by_name.items():
         if name == CBF:
             pooled, valid = pooled_changes(fit, regions)

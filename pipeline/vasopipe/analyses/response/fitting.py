@@ -1,18 +1,21 @@
 """Nodes that read a run's events, and fit the GLM to every voxel of its signals."""
 
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from vasopipe.analyses.preprocess.signals import BOLD, VASO, Signal, Signals
+from vasopipe.analyses.response.artefacts import censor_spikes, check_task_motion
 from vasopipe.analyses.response.gas import model_gas
 from vasopipe.analyses.response.settings import Glm
 from vasopipe.engine.context import Context
-from vasopipe.errors import about
+from vasopipe.errors import InputError, about
 from vasopipe.parallel import ordered_map
 from vasopipe.report import sections
 from vasopipe.steps.clusters import noise_pattern, slow_directions
-from vasopipe.steps.design import Design, Trials, make_design
+from vasopipe.steps.design import Design, Pair, Trials, make_design, pairs_among
 from vasopipe.steps.division import interpolation_error
 from vasopipe.steps.estimate import Estimate
 from vasopipe.steps.glm import Glm as Model
@@ -22,12 +25,14 @@ from vasopipe.study.discovery import EventFiles
 from vasopipe.study.events import Events, fit_to_run, read_events
 from vasopipe.study.files import FileRef
 from vasopipe.study.images import open_series
+from vasopipe.study.names import natural_key
 from vasopipe.study.physio import PhysioFile
 from vasopipe.study.run import Run
 
 _SAMPLES_AT_ONCE = 2**21
 _MIN_VOXELS_AT_ONCE = 1024
 _BYTES_A_SAMPLE = 64
+_MOST_MAPPED = 3  # conditions whose pairs are mapped without being asked for
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,8 @@ class SignalFit:
     """One signal's fit, with voxels in Fortran order and NaN for those that cannot be fitted.
 
     `change` is (condition, voxel) in percent of `baseline`. `noise` is a NumPy file with the
-    residuals' pattern, for a mapped signal with conditions.
+    residuals' pattern, for a mapped signal with conditions. `differences` are the changes of
+    pairs of conditions.
     """
 
     run: str
@@ -56,16 +62,18 @@ class SignalFit:
     change: Estimate
     baseline: np.ndarray
     noise: FileRef | None
-    leak: Leak | None = None
+    leak: Leak | None
+    differences: dict[Pair, Estimate]
 
 
 @dataclass(frozen=True)
 class RunFit:
-    """The fits of a run's signals, by name."""
+    """The fits of a run's signals, by name, and whether its head `follows` the task."""
 
     signals: Signals
     trials: Trials
     by_name: dict[str, SignalFit]
+    follows: bool
 
     def volume(self, values: np.ndarray) -> np.ndarray:
         """(voxel,) values as an (x, y, z) image."""
@@ -98,33 +106,47 @@ def fit_run(
     co2_column: str | None = None,
 ) -> RunFit:
     trials = events.by_condition()
+    censored = censor_spikes(context, signals, settings) if trials else {}
 
-    def design_of(signal: Signal, gas: GasResponse | None = None) -> Design:
+    def design_of(signal: Signal, gas: GasResponse | None = None, moved: bool = False) -> Design:
         with about(events.source or str(signals.entities)):
             design = make_design(
                 signal.times,
                 trials,
                 response_model(settings, signal.name),
                 high_pass_period=settings.high_pass_period,
-                confounds=signal.motion if settings.motion_regressors else None,
+                confounds=signal.motion if moved else None,
                 regressors={HYPERCAPNIA: gas.predict(signal.times)} if gas else None,
+                varying=settings.intervals == "blocks",
             )
+        if (spikes := censored.get(signal.name)) is not None:
+            with suppress(InputError):  # a run too short to lose them
+                design = design.part(np.ones(len(spikes), bool), spikes)
         return design.with_shape(gas.departures(signal.times)) if gas else design
 
     lead, gas = signals.by_name.get(BOLD) or next(iter(signals.by_name.values())), None
-    if HYPERCAPNIA in trials and HYPERCAPNIA in (usual := design_of(lead)).conditions:
+    if (
+        HYPERCAPNIA in trials
+        and HYPERCAPNIA in (usual := design_of(lead, None, settings.motion_regressors)).conditions
+    ):
         blocks = trials[HYPERCAPNIA]
         gas = model_gas(context, signals.entities, lead, usual, blocks, physio, co2_column)
     fits: dict[str, SignalFit] = {}
     for signal in sorted(signals.by_name.values(), key=lambda signal: bool(signal.divisor)):
-        name, design = signal.name, design_of(signal, gas)
+        name, design = signal.name, design_of(signal, gas, settings.motion_regressors)
         for condition in sorted(trials.keys() - set(design.conditions)):
             context.warn(
                 f"{signals.entities}: the response to {condition} lies outside the usable volumes."
             )
         leak = _leak(signal, fits[signal.divisor], trials, settings) if signal.divisor else None
-        fits[name] = _fit(context, str(signals.entities), signal, design, leak)
-    return RunFit(signals, trials, {name: fits[name] for name in signals.by_name})
+        pairs = mapped_pairs(design.conditions, settings) if signal.mapped else []
+        fits[name] = _fit(context, str(signals.entities), signal, design, leak, pairs)
+    follows = check_task_motion(context, signals, lead, design_of(lead, gas), trials)
+    return RunFit(signals, trials, {name: fits[name] for name in signals.by_name}, follows)
+
+
+def mapped_pairs(conditions: Collection[str], settings: Glm) -> list[Pair]:
+    return pairs_among(sorted(conditions, key=natural_key), settings.contrasts, _MOST_MAPPED)
 
 
 def _leak(ratio: Signal, divisor: SignalFit, trials: Trials, settings: Glm) -> Leak | None:
@@ -140,11 +162,13 @@ def _leak(ratio: Signal, divisor: SignalFit, trials: Trials, settings: Glm) -> L
 
 
 def _fit(
-    context: Context, run: str, signal: Signal, design: Design, leak: Leak | None
+    context: Context, run: str, signal: Signal, design: Design, leak: Leak | None, pairs: list[Pair]
 ) -> SignalFit:
-    series, model = open_series(signal.file.path), Model(design)
+    names: list[str | Pair] = [*design.conditions, *pairs]
+    series = open_series(signal.file.path)
+    model = Model(design, np.array([design.weights(name) for name in names]))
     mask = signal.mask.ravel(order="F")
-    value, variance = np.full((2, len(design.conditions), mask.size), np.nan, np.float32)
+    value, variance = np.full((2, len(names), mask.size), np.nan, np.float32)
     baseline = np.full(mask.size, np.nan, np.float32)
     with_noise = signal.mapped and bool(design.conditions)
     directions = slow_directions(design) if with_noise else np.empty((0, design.times.size))
@@ -171,4 +195,6 @@ def _fit(
         np.save(path := context.folder / f"{signal.name}-noise.npy", pattern)
         noise = FileRef.to(path)
     dof = np.broadcast_to(model.dof[:-1].astype(np.float32), value.shape)
-    return SignalFit(run, signal, design, Estimate(value, variance, dof), baseline, noise, leak)
+    change, count = Estimate(value, variance, dof), len(design.conditions)
+    differences = {pair: change[count + at] for at, pair in enumerate(pairs)}
+    return SignalFit(run, signal, design, change[:count], baseline, noise, leak, differences)

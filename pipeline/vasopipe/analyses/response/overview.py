@@ -28,7 +28,7 @@ def show_task(
     regions: Regions | None,
     rim: Rim | None,
 ) -> None:
-    signals, rois, maps = runs[0].signals, {}, {}
+    signals, rois = runs[0].signals, {}
     signal = signals.by_name.get(VASO) or next(iter(signals.by_name.values()))
     if regions:
         whole = {label.roi: at for at, label in enumerate(regions.labels) if not label.layer}
@@ -36,9 +36,7 @@ def show_task(
             x: regions.mask(whole[x], signals.grid.shape) for x in leading_rois(whole) if x != GM
         }
         _measure_tsnr(context, entities, runs, regions)
-    if activation:
-        for (name, condition), signs in list(activation.clusters.items())[:_MOST_MAPS]:
-            maps[f"{name.upper()}, {condition}"] = activation.z[name, condition] * (signs != 0)
+    maps = dict(list(activation.shown.items())[:_MOST_MAPS]) if activation else {}
     viewer = partial(
         slab_viewer,
         signal.backdrop,

@@ -8,23 +8,36 @@ import numpy as np
 import pandas as pd
 
 from vasopipe.analyses.preprocess.signals import VASO
-from vasopipe.analyses.response.activation import Activation, combine_runs, map_name
-from vasopipe.analyses.response.courses import Courses
-from vasopipe.analyses.response.tables import UNITS, add_rows, by_roi, region_rows, show_rows
+from vasopipe.analyses.response.activation import Activation, map_name
+from vasopipe.analyses.response.courses import Courses, modelled_courses
+from vasopipe.analyses.response.tables import (
+    COVERED,
+    UNITS,
+    add_rows,
+    by_roi,
+    covered,
+    leading_rois,
+    region_rows,
+    show_rows,
+)
+from vasopipe.analyses.response.timing import TaskCourses
 from vasopipe.engine.context import Context
 from vasopipe.errors import NotApplicable
 from vasopipe.report import references, sections
 from vasopipe.report.profiles import trial_picture
+from vasopipe.report.words import in_words
 from vasopipe.steps import cbv
+from vasopipe.steps.amplitudes import MIN_RUNS, Pooled
 from vasopipe.steps.companions.combination import with_error_of_rest
+from vasopipe.steps.design import Pair
 from vasopipe.steps.estimate import Estimate
-from vasopipe.steps.glm import Glm
 from vasopipe.steps.regions import Region
 from vasopipe.steps.response import HYPERCAPNIA
-from vasopipe.steps.trials import TrialAverage, average_trials
-from vasopipe.study.names import Entities, label_for
+from vasopipe.steps.trials import RunCourses, TrialAverage, average_trials
+from vasopipe.study.names import Entities, label_for, natural_key
 
 _SURE_Z = 3.0
+_DISAGREE_P = 0.01
 
 
 @dataclass(frozen=True)
@@ -46,31 +59,64 @@ class TrialAverages:
     averages: dict[tuple[str, str], TrialAverage]
 
 
-def measure_regions(context: Context, entities: Entities, runs: list[Courses]) -> Amplitudes:
-    result = Amplitudes(entities, runs[0].regions, {}, {})
-    for quantity in dict.fromkeys(name for run in runs for name in run.by_quantity):
-        having = [run for run in runs if quantity in run.by_quantity]
-        courses = [run.by_quantity[quantity] for run in having]
-        fits = [
-            (c.design, Glm(c.design).fit(c.series).effect) for c in courses if c.design.conditions
-        ]
-        if quantity == "cbf_pct":
-            fits = [(design, with_error_of_rest(effect, design)) for design, effect in fits]
-        result.estimates.update({(name, quantity): e for name, e in combine_runs(fits).items()})
-        result.n_voxels[quantity] = np.max([run.n_voxels[quantity] for run in having], axis=0)
-    if not result.estimates:
-        raise NotApplicable
+def measure_regions(context: Context, task: TaskCourses, leak: pd.DataFrame | None) -> Amplitudes:
+    """`leak` has the bounds to show with the VASO profiles."""
+    entities = task.entities
+    result = Amplitudes(entities, task.regions, {}, task.n_voxels)
+    for quantity, runs in task.by_quantity.items():
+        pooled = pool_courses(quantity, runs)
+        for name in sorted(pooled.conditions, key=natural_key):
+            result.estimates[name, quantity] = pooled.estimate(name)
+        _check_runs(context, task, quantity, pooled)
     rows = pd.concat(
-        region_rows(condition, quantity, result.regions, estimate, result.n_voxels[quantity])
+        region_rows(
+            condition, quantity, task.regions, estimate, task.n_voxels[quantity], task.method
+        )
         for (condition, quantity), estimate in result.estimates.items()
     )
-    add_rows(context, entities, rows)
+    add_rows(context, entities, rows, covered(runs))
+    if runs[0].design.blocks:
+        context.describe(
+            "Intervals allow for amplitudes that vary between blocks and, from four runs on, "
+            "between runs."
+        )
     _check_signs(context, result)
-    _report(context, entities, rows)
+    _report(context, entities, rows if leak is None else rows.merge(leak, "left"))
     plural = "s" if len(runs) > 1 else ""
     kind = "ROI values and profiles" if rows.layer.any() else "ROI values"
     context.announce(f"{entities}: {kind} from {len(runs)} run{plural}")
     return result
+
+
+def pool_courses(quantity: str, runs: Sequence[RunCourses], pairs: Sequence[Pair] = ()) -> Pooled:
+    pooled = Pooled.fit([(run.design, run.series) for run in runs], pairs)
+    for run, effect in zip(runs, pooled.effects, strict=True) if quantity == "cbf_pct" else ():
+        own = slice(len(run.design.conditions))
+        effect.variance[own] = with_error_of_rest(effect[own], run.design).variance
+    return pooled
+
+
+def _check_runs(context: Context, task: TaskCourses, quantity: str, pooled: Pooled) -> None:
+    """Warn of what the intervals leave out, where there are too few runs for them to hold it."""
+    runs, entities = task.by_quantity[quantity], task.entities
+    for name in sorted(pooled.conditions) if not quantity.startswith("dcbv") else ():
+        blocks = [len(run.trials[name]) for run in runs if name in run.design.conditions]
+        if len(blocks) >= MIN_RUNS and runs[0].design.blocks:
+            continue
+        if name == HYPERCAPNIA and max(blocks) == 1:
+            context.warn(
+                f"{entities}: slow drift cannot be told from one block of hypercapnia, so the "
+                "intervals of its response, of M and of ΔCMRO2 may be far too narrow. Use several "
+                f"blocks, or {MIN_RUNS} runs."
+            )
+        leading = leading_rois(region.roi for region in task.regions)
+        apart = zip(task.regions, pooled.agreement(name) < _DISAGREE_P, strict=True)
+        if rois := [x.roi for x, own in apart if own and not x.layer and x.roi in leading]:
+            context.warn(
+                f"{entities}, {name}: the {len(blocks)} runs disagree on {in_words(quantity)} in "
+                f"{', '.join(rois)}. The intervals hold for these runs, and are too narrow for the "
+                f"subject. From {MIN_RUNS} runs on they allow for this."
+            )
 
 
 def _check_signs(context: Context, result: Amplitudes) -> None:
@@ -102,11 +148,8 @@ def _report(context: Context, entities: Entities, rows: pd.DataFrame) -> None:
 
 def average_regions(context: Context, entities: Entities, runs: list[Courses]) -> TrialAverages:
     result = TrialAverages(entities, runs[0].regions, {})
-    for quantity in dict.fromkeys(name for run in runs for name in run.by_quantity):
-        courses = [run.by_quantity.get(quantity) for run in runs]
-        if modelled := [own for own in courses if own and own.design.conditions]:
-            averages = average_trials(modelled)
-            result.averages.update({(name, quantity): one for name, one in averages.items()})
+    for quantity, own in modelled_courses(runs).items():
+        result.averages.update({(name, quantity): one for name, one in average_trials(own).items()})
     if not result.averages:
         raise NotApplicable
     save_averages(context, result, "trialaverage", sections.results(entities))
@@ -140,8 +183,9 @@ def save_averages(
         entities.output("func", f"desc-{label}_timeseries.tsv"),
         rows,
         "Change from rest in each ROI (layer 0) and layer, by seconds since the onset, with 95 % "
-        "intervals from the variation over trials. Overlapping trials are deconvolved.",
+        "intervals. Overlapping trials are deconvolved.",
         UNITS,
+        Intervals=COVERED,
     )
     for roi, own, under in by_roi(rows):
         if own.value.isna().all():

@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from vasopipe.analyses.cases import PROFILE_POINTS, Analysed, Case, Expectation, example
+from vasopipe.analyses.cases import (
+    PROFILE_POINTS,
+    Analysed,
+    Case,
+    Expectation,
+    compare_tables,
+    example,
+)
 from vasopipe.simulate import StudyDescription
 
 _GYRI = {f"gyrus{number}": [number] for number in range(6)}
@@ -24,6 +31,8 @@ _NOISE = (
 )
 _SIGNALS = ("vaso", "bold")
 _ALPHA = 0.05
+_PLAIN = {"dynamics": {"enabled": False}}
+_WITH_MOTION = "roi == 'gm' and layer == 0 and method == 'motion_regressors'"
 _CONDITIONS = {"a": 1.0, "b": 0.9, "c": 0.8, "d": 0.6, "e": 0.5, "f": 0.4}
 
 
@@ -51,20 +60,24 @@ def cases(repeats: int = 8) -> list[Case]:
             repeats,
             _false_positives,
         ),
+        *_varying(repeats),
+        _selection(3 * repeats),
+        *map(_latency, (3.5, 6.5)),
+        *_artefacts(),
     ]
 
 
 def _study(task: dict, **keys: object) -> StudyDescription:
-    tasks, config = [{"sequence": _UNEQUAL} | task], {"dynamics": {"enabled": False}}
-    return example("no-response", grid=_SLAB, tasks=tasks, config=config, **keys)
+    tasks = [{"sequence": _UNEQUAL} | task]
+    return example("no-response", grid=_SLAB, tasks=tasks, config=_PLAIN, **keys)
 
 
-def _coverage(name: str, trials: str, design: dict, repeats: int, seed: int) -> Case:
+def _coverage(name: str, trials: str, design: dict, repeats: int, seed: int, runs: int = 1) -> Case:
     where = "roi.str.startswith('gyrus') and (layer == 0 or 0.2 <= depth <= 0.8)"
     return Case(
         name,
         f"{trials} in {repeats} studies, with each of six gyri as an ROI. {_NOISE}",
-        _study({"design": design}, seed=seed, rois=_GYRI),
+        _study({"design": design, "runs": runs}, seed=seed, rois=_GYRI),
         tuple(
             Expectation(
                 f"{quantity}, ROIs and their layers at depth 0.2 to 0.8",
@@ -92,3 +105,139 @@ def _false_positives(analysed: Analysed) -> pd.DataFrame:
             rows.append((f"{name}_voxels", 100 * beyond.mean()))
             rows.append((f"{name}_clusters", 100.0 * np.nan_to_num(kept).any()))
     return pd.DataFrame(rows, columns=["quantity", "value"]).assign(voxel=100 * _ALPHA)
+
+
+def _varying(repeats: int) -> list[Case]:
+    blocks = _BLOCKS | {"repeats": 6, "conditions": {"a": 0.6, "b": 0.4}, "trial_sd_pct": 25}
+    runs = _BLOCKS | {"conditions": {"a": 0.6}, "repeats": 3, "run_sd_pct": 15}
+    return [
+        _coverage(
+            "Amplitudes that vary between blocks", "Blocks that vary by 25 %", blocks, repeats, 4000
+        ),
+        _coverage(
+            "Amplitudes that vary between runs",
+            "Four runs that vary by 15 %",
+            runs,
+            repeats,
+            5000,
+            4,
+        ),
+    ]
+
+
+def _selection(repeats: int) -> Case:
+    signs = {"up": [0, 1], "down": [3, 4]}
+    task = {
+        "design": _BLOCKS | {"repeats": 6},
+        "response": {"arterial_pct": 0, "venous_pct": 0, "bold_pct": 1, "scale": 0},
+        "roi_responses": {"up": {"scale": 1}, "down": {"scale": -1}},
+    }
+    where = "roi in ('positive', 'negative')"
+    return Case(
+        "ROIs chosen by their response",
+        f"{repeats} runs at an SNR of 30, with BOLD of +1 % in two gyri and −1 % in two, and "
+        "no change of CBV.",
+        example(
+            "bold-only",
+            grid=_SLAB,
+            tasks=[task],
+            rois=signs,
+            noise={"snr": 30},
+            seed=6000,
+            config=_PLAIN,
+        ),
+        (
+            Expectation(
+                "VASO, ROIs and layers", "vaso_pct", 0.1, where, apart=("roi",), coverage=True
+            ),
+        ),
+        repeats,
+        _nothing,
+    )
+
+
+def _nothing(analysed: Analysed) -> pd.DataFrame:
+    return analysed.reported().assign(voxel=0.0)
+
+
+def _latency(delay: float) -> Case:
+    task = {
+        "design": {"repeats": 24, "baseline": 12, "duration": 2, "rest": 12, "jitter": 4},
+        "shape": {"delay": delay, "surface_lag": 1},
+        "response": {"arterial_pct": 25, "venous_pct": 0, "bold_pct": 3},
+    }
+    return Case(
+        f"Latency by depth, at a delay of {delay:g} s",
+        "Events of 2 s with a flat profile, whose surface responds 1 s after its depth.",
+        example("low-noise", grid=_SLAB, tasks=[task], config=_PLAIN),
+        tuple(
+            Expectation(f"{name.upper()}: {what}", f"{name}_{quantity}", tolerance, unit=unit)
+            for name in _SIGNALS
+            for what, quantity, tolerance, unit in (
+                ("surface ÷ deep, over that of the truth", "ratio", 0.1, ""),
+                ("delay from depth 0.15 to 0.85", "lag", 0.2, "s"),
+            )
+        ),
+        measure=_gradients,
+    )
+
+
+def _gradients(analysed: Analysed) -> pd.DataFrame:
+    amplitudes = compare_tables(analysed).query("roi == 'gm'").set_index(["quantity", "layer"])
+    delays = analysed.table("latency").query("roi == 'gm'").set_index(["quantity", "layer"]).value
+    rows = []
+    for name in _SIGNALS:
+        kept, late = (amplitudes.value / amplitudes.voxel)[f"{name}_pct"], delays[f"{name}_delay_s"]
+        rows += [(f"{name}_ratio", kept[9] / kept[2], 1.0), (f"{name}_lag", late[9] - late[2], 0.7)]
+    return pd.DataFrame(rows, columns=["quantity", "value", "voxel"])
+
+
+def _artefacts() -> list[Case]:
+    design, still = _BLOCKS | {"repeats": 6}, {"translation": 0.05, "rotation": 0.05}
+    veins = {"arterial_pct": 0, "venous_pct": 0}
+
+    def study(motion: dict, response: dict, **noise: float) -> StudyDescription:
+        task = {"design": design, "response": response}
+        keys = {"motion": still | motion, "noise": {"snr": 100} | noise, "config": _PLAIN}
+        return example("low-noise", grid=_SLAB, tasks=[task], **keys)
+
+    return [
+        Case(
+            "Motion that follows the task",
+            "No response, a shift of 0.2 mm in each block, and a receive field that stays behind.",
+            study({"with_task": 0.2}, {"scale": 0}, coil_pct=2),
+            (
+                Expectation("The report warns", "warned", 0, unit=""),
+                Expectation("BOLD with motion regressors", "bold_pct", 0.05, _WITH_MOTION),
+            ),
+            measure=_with_regressors,
+        ),
+        Case(
+            "Spikes of motion",
+            "Four times, the head jumps by 1 mm for one pair, which loses a tenth of its signal.",
+            study({"spikes": 4}, {}),
+            tuple(Expectation(f"{x}, whole GM", f"{x}_pct", 0.1) for x in _SIGNALS),
+        ),
+        *(
+            Case(
+                f"BOLD in CSF, {factor:g} times that of GM",
+                "Blood volume stays as it is, so that any VASO response is a leak.",
+                study({}, veins | {"csf_bold": factor}, snr=1000),
+                (Expectation("VASO beyond its bound", "beyond", 0.05, "roi == 'gm'"),),
+                measure=_beyond_bound,
+            )
+            for factor in (0, 3)
+        ),
+    ]
+
+
+def _with_regressors(analysed: Analysed) -> pd.DataFrame:
+    warned = "the head moves with the task" in (analysed.out / "sub-01.html").read_text("utf-8")
+    row = pd.DataFrame({"quantity": ["warned"], "value": 1.0 * warned, "voxel": 1.0})
+    return pd.concat([analysed.table("methods").assign(voxel=0.0), row])
+
+
+def _beyond_bound(analysed: Analysed) -> pd.DataFrame:
+    rows = analysed.table("csfleak").drop(columns="depth").merge(analysed.reported())
+    beyond = rows.value - rows.value.clip(rows.leak_low, rows.leak_high)
+    return rows[["roi", "layer"]].assign(quantity="beyond", value=beyond, voxel=0.0)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from vasopipe.analyses.preprocess.signals import VASO
+from vasopipe.analyses.regions.defined import too_little
 from vasopipe.analyses.regions.settings import Roi
 from vasopipe.analyses.regions.terrain import Patch, Terrain
 from vasopipe.analyses.response.courses import mean_changes
@@ -13,6 +14,7 @@ from vasopipe.analyses.response.fitting import RunFit
 from vasopipe.analyses.response.settings import Glm
 from vasopipe.engine.context import Context
 from vasopipe.errors import InputError, NotApplicable, about
+from vasopipe.report import sections
 from vasopipe.steps.regions import HeldOut
 from vasopipe.steps.response import HYPERCAPNIA
 from vasopipe.steps.selection import Evidence, plan_folds, training
@@ -65,6 +67,8 @@ def choose_patches(
         return terrain.patch(context, name, terrain.sheet.disc(centre, roi.radius), centre)
 
     patches, quiet = [], Context(context.folder)
+    if trials and not plans:
+        context.warn(too_little(entities, next(iter(rois))))
     for name, roi in rois.items():
         try:
             with about(f"{entities}, ROI {name}"):
@@ -74,6 +78,11 @@ def choose_patches(
                 raise
             if name not in AUTOMATIC or str(reason):
                 context.warn(str(reason) or f"{entities}: nothing responds as rois.{name} asks.")
+            elif trials and name == "positive":
+                context.show(
+                    sections.results(entities),
+                    f"{entities}: no cortex responds surely enough for the ROI positive.",
+                )
             continue
         with suppress(NotApplicable, InputError):
             if folds := tuple(choose(quiet, name, roi, kept).regions for kept in parts[1:]):

@@ -1,8 +1,8 @@
 """Settings for modelling the response."""
 
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from vasopipe.analyses.regions import settings as regions
 from vasopipe.study.schema import Section
@@ -37,7 +37,10 @@ Response = Annotated[ResponseName | ResponseShape, BeforeValidator(_name_or_shap
 
 
 class Glm(Section):
-    """The model of the response, VASO's if it differs, and the thresholds for clusters."""
+    """The model of the response, VASO's if it differs, and the thresholds for clusters.
+
+    `contrasts` are pairs (A, B) for A − B, and `windows` are in seconds since the onset.
+    """
 
     response: Response = "spm"
     vaso_response: Response | None = None
@@ -46,6 +49,22 @@ class Glm(Section):
     motion_regressors: bool = False
     cluster_z: Annotated[float, Field(ge=1, le=8)] = 2.3
     cluster_p: Annotated[float, Field(ge=0.005, le=0.5)] = 0.05
+    cluster_test: Literal["mass", "size"] = "mass"
+    intervals: Literal["blocks", "noise"] = "blocks"
+    fit_latency: bool = True
+    censor_spikes: bool = True
+    spike_mm: Annotated[float, Field(gt=0, le=10)] = 0.5
+    method: Literal["model", "model_free"] = "model"
+    windows: tuple[tuple[float, float], ...] = ()
+    contrasts: tuple[tuple[str, str], ...] | None = None
+
+    @model_validator(mode="after")
+    def _pairs_make_sense(self) -> Self:
+        if any(start >= stop for start, stop in self.windows):
+            raise ValueError("each of the windows must end after it starts")
+        if any(first == second for first, second in self.contrasts or ()):
+            raise ValueError("each of the contrasts needs two different conditions")
+        return self
 
 
 class Hypercapnia(Section):

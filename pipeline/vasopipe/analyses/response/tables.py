@@ -10,14 +10,21 @@ from vasopipe.analyses.regions.settings import is_reserved
 from vasopipe.engine.context import Context, SharedTable
 from vasopipe.report.page import table
 from vasopipe.report.profiles import profile_picture
+from vasopipe.steps.amplitudes import MIN_RUNS
 from vasopipe.steps.estimate import Bounded, Estimate
 from vasopipe.steps.regions import Region
+from vasopipe.steps.trials import RunCourses
 from vasopipe.study.names import Entities, label_for
 
 _VALUE = ["value", "ci_low", "ci_high", "n_voxels"]
 PROFILE_COLUMNS = ["condition", "roi", "quantity", "layer", "depth", *_VALUE]
 SUMMARY_COLUMNS = ["condition", "roi", "quantity", "method", *_VALUE]
 UNITS = "The ending of the quantity: pct is percent, ml100ml is ml of blood in 100 ml."
+_LEFT_OUT = "They leave out errors of the rim, the constants and the shape of the response model."
+COVERED = (
+    "95 %. They cover noise and, unless glm.intervals is noise, how the response varies between "
+    f"blocks and, from {MIN_RUNS} runs on, between runs. {_LEFT_OUT}"
+)
 _MOST_SHOWN = 4
 _MEANINGS = {
     "value": "The change at the plateau of a sustained stimulus, with the runs combined.",
@@ -52,7 +59,19 @@ def region_rows(
     )
 
 
-def add_rows(context: Context, entities: Entities, rows: pd.DataFrame) -> None:
+def covered(runs: Sequence[RunCourses]) -> str:
+    """What the intervals of these runs' amplitudes cover."""
+    what = "noise alone, and so hold for just these blocks"
+    if runs[0].design.blocks and len(runs) >= MIN_RUNS:
+        what = "noise, and how the response varies between blocks and between runs"
+    elif any(each.shape[1] > 1 for run in runs for each in run.design.blocks):
+        what = "noise and how the response varies between blocks, but not between runs"
+    return f"95 %. They cover {what}. {_LEFT_OUT}"
+
+
+def add_rows(
+    context: Context, entities: Entities, rows: pd.DataFrame, covers: str = COVERED
+) -> None:
     """Add rows to a task's tables: those of layer 0 to the summary, the others to the profile."""
     for ending, columns, own, description in (
         ("roi_summary", SUMMARY_COLUMNS, rows[rows.layer == 0], "Values for each ROI."),
@@ -62,7 +81,7 @@ def add_rows(context: Context, entities: Entities, rows: pd.DataFrame) -> None:
             meanings = {
                 name: {"Description": _MEANINGS[name]} for name in columns if name in _MEANINGS
             }
-            sidecar = {"Description": description, "Units": UNITS, **meanings}
+            sidecar = {"Description": description, "Units": UNITS, "Intervals": covers, **meanings}
             name = entities.output("func", f"desc-{ending}.tsv")
             context.record.tables.append(SharedTable(name, sidecar, own[columns]))
 
@@ -80,6 +99,8 @@ def show_rows(
     for roi, own, under in by_roi(rows[rows.layer > 0]):
         name = f"{entities}_label-{label_for(roi)}_desc-{label}profile"
         caption = f"{entities}, ROI {roi}: {subject} by depth, with 95 % intervals."
+        if "leak_low" in own and own.leak_low.notna().any():
+            caption += " Hatched: the most that BOLD in CSF can add to VASO."
         context.show(section, partial(profile_picture, name, own, caption, quantities), under=under)
     summary = pd.concat(own[own.layer == 0] for _, own, _ in by_roi(rows))[SUMMARY_COLUMNS]
     if (summary.method == "roi").all():

@@ -12,11 +12,15 @@ from vasopipe.analyses.regions.settings import Roi
 from vasopipe.analyses.regions.workflow import RegionPorts
 from vasopipe.analyses.response import courses, profiles
 from vasopipe.analyses.response.activation import map_activation
+from vasopipe.analyses.response.contrasts import contrast_conditions
 from vasopipe.analyses.response.fitting import fit_run, load_events
 from vasopipe.analyses.response.flat import flatten_maps
+from vasopipe.analyses.response.leak import bound_leak
+from vasopipe.analyses.response.methods import compare_methods
 from vasopipe.analyses.response.overview import show_task
 from vasopipe.analyses.response.selection import AUTOMATIC, choose_patches
 from vasopipe.analyses.response.settings import Settings
+from vasopipe.analyses.response.timing import time_courses
 from vasopipe.analyses.scope import Inventory, Planned, Scope
 from vasopipe.engine.node import Gather, Port
 from vasopipe.study.kinds import Kind
@@ -70,6 +74,12 @@ def plan(inventory: Inventory[Settings]) -> list[Planned]:
 
 def wire(scope: Scope[Settings]) -> list[TaskPorts]:
     """Runs without events are fitted too, for their time courses."""
+    tasks = [own for each in (scope, *scope.peers) for own in modelled(each, *Kind).values()]
+    scope.warnings.extend(
+        f"No task has both {' and '.join(pair)}. Check glm.contrasts against the trial types."
+        for pair in scope.config.glm.contrasts or ()
+        if not any(set(pair) <= conditions for conditions in tasks)
+    )
     return [wire_task(scope, task, _vaso_runs(scope, task)) for task in scope.tasks(Kind.VASO)]
 
 
@@ -113,6 +123,12 @@ def wire_task(
         graph.add(courses.extract_courses, run, run=fit, regions=regions, **cbv)
         for run, fit in fits.items()
     )
+    timed = graph.add(time_courses, name, entities=name, runs=extracted, settings=config.glm)
+    leak = graph.add(bound_leak, name, runs=all_fits, activation=activation, regions=regions)
+    amplitudes = graph.add(profiles.measure_regions, name, task=timed, leak=leak.or_none())
+    averages = graph.add(profiles.average_regions, name, entities=name, runs=extracted)
+    graph.add(compare_methods, name, task=timed, runs=extracted, settings=config.glm)
+    graph.add(contrast_conditions, name, task=timed, settings=config.glm)
     return TaskPorts(
         name,
         Gather(run.run for run in runs.values()),
@@ -120,8 +136,8 @@ def wire_task(
         activation,
         regions,
         gm_fraction,
-        graph.add(profiles.measure_regions, name, entities=name, runs=extracted),
-        graph.add(profiles.average_regions, name, entities=name, runs=extracted),
+        amplitudes,
+        averages,
     )
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from vasopipe.steps.amplitudes import Pooled
 from vasopipe.steps.design import Design
 from vasopipe.steps.estimate import Bounded, Estimate, combine
 from vasopipe.steps.glm import Glm
@@ -51,11 +52,15 @@ class Joint:
 
 @dataclass(frozen=True)
 class JointFit:
-    """One run's (condition, m, k) amplitudes, and the square roots of their covariances."""
+    """One run's (condition, m, k) amplitudes, and the square roots of their covariances.
+
+    Where amplitudes may vary, `series` (time, m, k) are the signals at the design's times.
+    """
 
     design: Design
     amplitudes: Estimate
     roots: np.ndarray
+    series: np.ndarray | None = None
 
     def only(self, condition: str) -> "JointFit":
         """The fit with the other conditions unnamed, so that pooling passes over them."""
@@ -67,7 +72,7 @@ class JointFit:
         variance, roots = self.amplitudes.variance.copy(), self.roots.copy()
         variance[..., signal] = amplitudes.variance
         roots *= np.sqrt(variance / self.amplitudes.variance)[..., None]
-        return JointFit(self.design, replace(self.amplitudes, variance=variance), roots)
+        return replace(self, amplitudes=replace(self.amplitudes, variance=variance), roots=roots)
 
 
 def fit_jointly(signals: Sequence[tuple[Design, np.ndarray]]) -> JointFit:
@@ -90,9 +95,9 @@ def fit_jointly(signals: Sequence[tuple[Design, np.ndarray]]) -> JointFit:
     amplitudes = Estimate(
         *(np.stack([vars(e)[name] for e in effects], axis=-1) for name in vars(effects[0]))
     )
-    return JointFit(
-        design, amplitudes, _power(covariance * scale[..., None] * scale[..., None, :], 0.5)
-    )
+    roots = _power(covariance * scale[..., None] * scale[..., None, :], 0.5)
+    together = np.dstack([at_times(series, own.times, design.times) for own, series in signals])
+    return JointFit(design, amplitudes, roots, together if design.blocks else None)
 
 
 def at_times(series: np.ndarray, times: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -127,11 +132,34 @@ def pool_runs(runs: Sequence[JointFit], conditions: Sequence[str]) -> Joint:
             total += a @ b / np.sqrt((a @ a) * (b @ b)) * left @ right.mT
         return total
 
-    return Joint(
-        np.hstack([each.value for each in pooled]),
-        np.block([[between(first, second) for second in loadings] for first in loadings]),
-        np.hstack([each.dof for each in pooled]).min(axis=1),
-    )
+    blocks = [[between(first, second) for second in loadings] for first in loadings]
+    dof = np.hstack([each.dof for each in pooled]).min(axis=1)
+    for at, name in enumerate(conditions):
+        blocks[at][at] += _variation(runs, name, Joint(pooled[at].value, blocks[at][at], dof))
+    return Joint(np.hstack([each.value for each in pooled]), np.block(blocks), dof)
+
+
+def _variation(runs: Sequence[JointFit], name: str, noise: Joint) -> np.ndarray:
+    """The (m, k, k) covariance that a response adds by varying between blocks and runs.
+
+    A gain common to the signals cancels in their ratios. So it is measured apart from the other
+    directions, and the few degrees of freedom of each go into its own variance.
+    """
+    own = [
+        (x.design, x.series) for x in runs if x.series is not None and name in x.design.conditions
+    ]
+    if not own:
+        return np.zeros(noise.covariance.shape)
+    white, root = (_power(noise.covariance, power) for power in (-0.5, 0.5))
+    axes = np.linalg.qr(np.nan_to_num(white @ noise.value[..., None]), "complete")[0]
+    turned = ((d, np.einsum("tmi,mij->tmj", x, white @ axes)) for d, x in own)
+    flat = [(design, series.reshape(len(series), -1)) for design, series in turned]
+    whole = Pooled.fit(flat).estimate(name).map(lambda x: x.reshape(noise.value.shape))
+    held = Pooled.fit([(replace(design, blocks=()), x) for design, x in flat]).noise_only(name)
+    wider = (special.stdtrit(whole.dof, 0.975) / special.stdtrit(noise.dof, 0.975)[:, None]) ** 2
+    wanted, has = whole.variance * wider, held.variance.reshape(noise.value.shape)
+    excess = np.nan_to_num(np.where(wanted > has, wanted - has, wanted / has.clip(1e-300) - 1))
+    return (root @ axes * excess[:, None, :]) @ (root @ axes).mT
 
 
 def _covariance(model: Glm, residuals: np.ndarray) -> np.ndarray:

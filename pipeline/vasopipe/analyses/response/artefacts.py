@@ -1,0 +1,56 @@
+"""Censoring a run's spikes of motion, and warning of a head that follows the task."""
+
+import numpy as np
+
+from vasopipe.analyses.preprocess.signals import Signal, Signals
+from vasopipe.analyses.response.settings import Glm
+from vasopipe.engine.context import Context
+from vasopipe.report import sections
+from vasopipe.steps.artefacts import find_spikes, task_motion
+from vasopipe.steps.design import Design, Trials
+from vasopipe.steps.response import HYPERCAPNIA
+
+_CORRELATED = 0.4
+_LEAST_MM = 0.07
+_MANY = 0.1  # of the volumes
+_MOVES = [f"{kind} {axis}" for kind in ("translation along", "rotation about") for axis in "xyz"]
+
+
+def censor_spikes(context: Context, signals: Signals, settings: Glm) -> dict[str, np.ndarray]:
+    """(time, spike) columns for the signals that need any. A ratio shares its divisor's spikes."""
+    spikes = {name: find_spikes(x.motion, settings.spike_mm) for name, x in signals.by_name.items()}
+    for name, signal in signals.by_name.items():
+        if signal.divisor:
+            theirs = signals.by_name[signal.divisor].times, spikes[signal.divisor]
+            spikes[name] = spikes[name] | (np.interp(signal.times, *theirs) > 0)
+    if not settings.censor_spikes or not (spikes := {k: v for k, v in spikes.items() if v.any()}):
+        return {}
+    counts = ", ".join(f"{x.sum()} of {x.size} {name.upper()}" for name, x in spikes.items())
+    text = f"{signals.entities}: {counts} volumes are censored, being at spikes of motion."
+    context.show(sections.MOTION, text)
+    if max(each.mean() for each in spikes.values()) > _MANY:
+        context.warn(f"{text} Look at its motion, and consider leaving it out.")
+    context.describe(f"Volumes after sudden moves of over {settings.spike_mm:g} mm were censored.")
+    return {name: 1.0 * (np.arange(x.size)[:, None] == x.nonzero()) for name, x in spikes.items()}
+
+
+def check_task_motion(
+    context: Context, signals: Signals, signal: Signal, design: Design, trials: Trials
+) -> bool:
+    if not design.conditions:
+        return False
+    radius = float(np.max(signals.grid.voxel_size * signals.grid.shape)) / 4
+    correlation, size = task_motion(signal.motion, design, trials, radius)
+    # One long block resembles any slow motion, and has a warning of its own.
+    size[[name == HYPERCAPNIA for name in design.conditions]] = 0
+    worst = np.abs(correlation) * (size > _LEAST_MM)
+    at, move = np.unravel_index(worst.argmax(), worst.shape)
+    if worst[at, move] < _CORRELATED:
+        return False
+    context.warn(
+        f"{signals.entities}: the head moves with the task. Its {_MOVES[move]} has a correlation "
+        f"of {correlation[at, move]:.2f} with {design.conditions[at]}, by {size[at, move]:.2f} mm, "
+        "which can pass for a response. Compare the profiles with motion regressors in the report, "
+        "or set glm.motion_regressors."
+    )
+    return True
