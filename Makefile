@@ -18,7 +18,7 @@ test: install
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not long"
 
 test-long: install
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m long
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m long
 
 lint: install
 	$(BIN)/ruff check .

@@ -4,8 +4,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from support.simulated import find, read_image, read_table, simulate
-from vasopipe import Config, load_table
+from support.browser import look_at
+from support.simulated import find, read_image, read_sidecar, read_table, simulate
+from vasopipe import Config, load_table, run_group
 from vasopipe.analyses.cases import Analysed
 from vasopipe.engine.context import Resources
 from vasopipe.errors import InputError
@@ -132,3 +133,70 @@ def test_bad_definitions_are_explained(rois, message):
 def test_parcels_have_freesurfers_numbers():
     names = ["ctx-lh-precentral", "ctx-rh-pericalcarine", "ctx-lh-insula", 17]
     assert label_numbers(names) == [1024, 2021, 1035, 17]
+
+
+def test_the_report_leads_with_the_result_and_its_controls_work(two_tasks, tmp_path):
+    seen = look_at(two_tasks[1].report, tmp_path)
+    assert seen["headings"][:3] == ["Verdict", "Results: task-loc", "Results: task-main"]
+    assert seen["headings"][-2:] == ["What was read", "Methods"]
+    assert seen["first_profile"] < 1500
+    assert len(seen["controls_work"]) >= 5
+    assert all(seen["controls_work"])
+    assert not [name for name in seen["columns"] if "_" in name]
+    assert seen["overflow"] == [0, 0]
+
+
+def test_conditions_are_contrasted_by_depth_and_as_maps(two_tasks):
+    bids, _, out = two_tasks
+    rows = read_table(out / "sub-01", "*main_desc-contrasts_stats").query("quantity == 'bold_pct'")
+    left = rows.query("roi == 'left' and 2 < layer < 9")
+    assert (left.condition + left.minus == "ab").all()
+    assert left.value.to_numpy() == pytest.approx(3, abs=0.3)
+    assert (left.p < 0.001).all()
+    a, b, both = (
+        read_image(out / "sub-01", f"*main_contrast-{x}_stat-effect_desc-bold_statmap")
+        for x in ("a", "b", "aminusb*")
+    )
+    np.testing.assert_allclose(both, a - b, atol=1e-3)
+    trends = read_table(out / "sub-01", "*main_desc-depthtest_stats").dropna(subset="minus")
+    assert trends.query("roi == 'left'").p.min() > 0.01  # b is a multiple of a
+    result = run_group(bids, out)
+    assert result.status == 0
+
+
+def test_the_model_free_method_and_windows(tmp_path):
+    design = {"repeats": 3, "baseline": 30, "duration": 45, "rest": 45}
+    late = {"design": design, "shape": {"delay": 12, "dispersion": 2, "undershoot": 0}}
+    bids = simulate(tmp_path / "bids", late | {"response": FLAT}, noise={"snr": 300})
+    glm = {"method": "model_free", "windows": [[0, 4], [30, 45]], "contrasts": [["x", "y"]]}
+    result, out = analyse(bids, figures=True, glm=glm)
+    truth = Analysed(bids, out).true_values().query("quantity == 'bold_pct'").voxel.iloc[0]
+    summary = load_table(out, "summary").query("roi == 'gm' and quantity == 'bold_pct'")
+    assert summary.method.item() == "model_free"
+    assert summary.value.item() == pytest.approx(truth, rel=0.1)
+    rows = Analysed(bids, out).table("methods").query("roi == 'gm' and quantity == 'bold_pct'")
+    rows = rows.query("layer == 0").set_index("method").value
+    assert rows["30_to_45_s"] == pytest.approx(summary.value.item(), abs=1e-4)
+    assert abs(rows["0_to_4_s"]) < 0.15 * truth
+    assert "No task has both x and y" in " ".join(result.warnings)
+
+
+def test_few_runs_that_disagree_and_one_block_of_gas_bring_warnings(tmp_path):
+    tasks = [
+        {"runs": 3, "design": BLOCKS | {"run_sd_pct": 40}},
+        {
+            "name": "gas",
+            "design": {
+                "conditions": {"hypercapnia": 1},
+                "repeats": 1,
+                "baseline": 90,
+                "duration": 180,
+                "rest": 150,
+            },
+        },
+    ]
+    result, out = analyse(simulate(tmp_path / "bids", tasks=tasks, noise={"snr": 200}))
+    assert "the 3 runs disagree on BOLD change" in " ".join(result.warnings)
+    assert "one block of hypercapnia" in " ".join(result.warnings)
+    covers = read_sidecar(out / "sub-01", "*tapping_desc-laminar_profile")["Intervals"]
+    assert "between blocks, but not between runs" in covers

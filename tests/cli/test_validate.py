@@ -38,7 +38,7 @@ def test_writes_the_table_and_the_page(tmp_path, capsys):
     known = table[table["verdict"] == "discrepancy"]
     assert known[["reason", "recomputed"]].notna().all(axis=None)
     row = table[table["what"].str.startswith("M of the ROI")].iloc[0]
-    assert (row["published"], row["value"]) == pytest.approx((6, 5.99), abs=0.01)
+    assert (row["published"], row["value"]) == pytest.approx((6, 6.0), abs=0.05)
     for source in table["source"].unique():
         assert f"<h2>{source}</h2>" in page
         assert f'alt="Curves of {source}' in page

@@ -98,11 +98,14 @@ def test_output_folder_loads_pools_and_is_run_into_again(release, tmp_path):
     assert run_group(bids, out).status == 0
     assert results(out) >= names
     config = load_config(next(out.rglob("sub-01*.yaml")))
+    earlier = {"intervals": "noise", "fit_latency": False, "censor_spikes": False}
+    config = config.model_copy(update={"glm": config.glm.model_copy(update=earlier)})
     assert [run_participant(bids, out, subject, config).status for subject in ("01", "02")] == [
         0,
         0,
     ]
     assert results(out) >= names
-    pd.testing.assert_frame_equal(load_table(out, "profile"), profile, rtol=1e-4)
+    again = load_table(out, "profile").query("roi == 'gm' and sub == '01'")
+    pd.testing.assert_frame_equal(again, profile, rtol=1e-4)
     assert not (tmp_path / "unpickled").exists()
     assert not [path for path in working if path.exists()]

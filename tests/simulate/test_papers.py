@@ -36,10 +36,17 @@ def test_a_discrepancy_fails_once_our_value_moves(checks):
 
 
 def test_a_wrong_model_fails_its_discrepancies(monkeypatch):
-    right = huber.davis_cmro2
-    monkeypatch.setattr(huber, "davis_cmro2", lambda *values: 1.001 * right(*values))
+    right = huber.gm_fraction_bias
+    monkeypatch.setattr(huber, "gm_fraction_bias", lambda *values: 1.001 * right(*values))
     failed = [check.what for check in huber.checks() if check.verdict == "fail"]
-    assert failed == ["ΔCMRO2 of the ROI (4.3.2)", "ΔCMRO2 in Tab. 4.4"]
+    assert failed == ["Bias when 40 % of GM is taken for 44 % (5.4.2)"]
+
+
+def test_only_arithmetic_shows_a_paper_inconsistent(checks):
+    found = {check.what: check.finding for check in checks}
+    assert found["Nulling time at ξ = 0.75 (4.3.1)"] == "inconsistent in the paper"
+    assert {v for k, v in found.items() if "101 compartments" in k} == {"not reproduced by us"}
+    assert {v for k, v in found.items() if "of the ROI" in k} == {"reproduced"}
 
 
 @pytest.mark.parametrize(

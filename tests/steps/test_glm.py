@@ -112,3 +112,15 @@ def test_overlapping_events_are_separated_and_their_intervals_cover():
         np.testing.assert_allclose(average.response.value.mean(axis=1), truth[:, 0], atol=0.05)
         low, high = average.response.interval()
         assert 0.9 <= np.mean((low <= truth) & (truth <= high)) <= 0.98
+
+
+def test_very_slow_noise_gives_no_certainty():
+    """As at the edge of a swaying head, where a variance of zero would give any z."""
+    rng, times = np.random.default_rng(1), np.arange(3, 330, 2.63)
+    onsets = np.cumsum(rng.uniform(8, 18, 24))
+    design = make_design(times, {x: [(t, 4) for t in onsets[n::3]] for n, x in enumerate("abc")})
+    series = 0.1 * rng.normal(size=(times.size, 3000))
+    for period in (23, 47, 101, 211):
+        cycles = times[:, None] / rng.uniform(0.8, 1.25, 3000) / period + rng.uniform(size=3000)
+        series += period / 75 * np.sin(2 * np.pi * cycles)
+    assert np.abs(Glm(design).fit(series).effect.z()).max() < 8

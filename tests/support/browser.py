@@ -18,7 +18,26 @@ _PROBE = """<!doctype html><meta charset="utf-8">
 onload = () => {{
   const [wide, narrow] = [frames[0].document, frames[1].document];
   const all = selector => [...wide.querySelectorAll(selector)];
+  const used = [];
+  for (const viewer of all(".viewer").slice(0, 1)) {{
+    const state = () => [...viewer.querySelectorAll(".plane")].map(each => {{
+      const style = getComputedStyle(each);
+      return [style.display, style.backgroundPositionY, each.offsetWidth].join();
+    }}).join();
+    for (const control of viewer.querySelectorAll("select, input")) {{
+      const before = state();
+      if (control.type == "checkbox") control.checked = false;
+      else if (control.type == "range") control.value = control.value == 0 ? 1 : 0;
+      else control.selectedIndex = control.length - 1;
+      control.dispatchEvent(new Event("input", {{bubbles: true}}));
+      used.push(state() != before);
+    }}
+  }}
   seen.textContent = JSON.stringify({{
+    controls_work: used,
+    first_profile: all("img[alt*='by depth']")[0]?.getBoundingClientRect().top,
+    height: wide.documentElement.scrollHeight,
+    columns: all("th").map(each => each.textContent),
     headings: all("h2").map(each => each.innerText),
     text: wide.body.innerText,
     images: all("img").map(each => ({{

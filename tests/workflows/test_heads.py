@@ -9,9 +9,13 @@ import pytest
 from nilearn.glm.first_level import FirstLevelModel
 from nilearn.masking import compute_epi_mask
 
+from support.browser import look_at
 from support.simulated import read_image, read_sidecar, read_table
 from vasopipe import Config, load_table, run_participant
+from vasopipe.analyses.cases import Analysed, compare_tables, example
 from vasopipe.engine.context import Resources
+from vasopipe.simulate import simulate_study
+from vasopipe.simulate.head import build_head
 from vasopipe.steps.regions import Grid
 from vasopipe.workflows.subject import analyse_subject
 
@@ -102,3 +106,69 @@ def test_two_sessions_get_their_profiles_from_each_source(write_study, tmp_path)
     )
     np.testing.assert_allclose(pooled.value, drawn.mean(axis=0), rtol=1e-4)
     assert (pooled.n_sessions == 2).all()
+
+
+def test_a_t1w_alone_gives_the_profile_of_the_active_cortex(write_study, tmp_path):
+    bids, out = tmp_path / "bids", tmp_path / "out"
+    write_study("head_study.py", bids, "--drawn")
+
+    def profiles(**config):
+        how = {"resources": Resources(2, figures=False)}
+        assert analyse_subject(bids, out, "01", Config(**config), **how).status == 0
+        rows = load_table(out, "profile").query("quantity == 'vaso_pct' and 0.1 < depth < 0.9")
+        return rows.pivot_table("value", "depth", "roi")
+
+    truth = profiles().patch
+    shutil.rmtree(bids / "derivatives/manual")
+    t1w, centre = nib.load(next(bids.rglob("*T1w.nii.gz"))), (-36, 8, 46)
+    away = nib.affines.apply_affine(t1w.affine, np.indices(t1w.shape).T) - centre
+    ball = np.linalg.norm(away.T, axis=0) < 10
+    nib.save(nib.Nifti1Image(ball.astype(np.uint8), t1w.affine), bids / "ball-01.nii.gz")
+    rois = {
+        "ball": {"mask": "ball-{sub}.nii.gz"},
+        "disc": {"point": centre, "space": "anatomy", "radius": 6},
+    }
+    errors = profiles(rois=rois).sub(truth, axis=0).abs().max()
+    print(errors)
+    assert errors[["positive", "ball", "disc"]].max() < 0.4
+
+
+def test_an_atlas_and_a_localiser_serve_both_sessions(tmp_path):
+    study = example("head", sessions=2, grid={"shape": [72, 80, 12]})
+    bids, out = simulate_study(study, tmp_path / "bids", 2), tmp_path / "out"
+    for path in list(bids.glob("sub-01/ses-02/func/*")):
+        path.rename(path.with_name(path.name.replace("tapping", "look")))
+    t1w = nib.load(next(bids.glob("sub-01/ses-01/anat/*T1w.nii.gz")))
+    for path in bids.glob("sub-01/*/anat/*T1w.nii.gz"):
+        path.unlink()
+    white, pial, _, patch = build_head(study.grid, study.anatomy, "sub-01").fields.T.transpose(
+        0, 3, 2, 1
+    )
+    (mri := bids / "derivatives/freesurfer/sub-01/mri").mkdir(parents=True)
+    for name, cortex in (("ribbon", 3), ("aparc+aseg", np.where(patch < 0, 1024, 1022))):
+        labels = np.select([white < 0, pial < 0], [2, cortex]).astype(np.int32)
+        nib.save(nib.MGHImage(labels, t1w.affine), mri / f"{name}.mgz")
+    config = Config(rois={"atlas": {"labels": "ctx-lh-precentral"}, "seen": {"task": "look"}})
+    result = analyse_subject(bids, out, "01", config, resources=Resources(2, figures=False))
+    assert result.status == 0, result.errors
+    rows = compare_tables(Analysed(bids, out)).query("quantity == 'bold_pct' and layer == 0")
+    truth = Analysed(bids, out).true_values().query("quantity == 'bold_pct' and layer == 0")
+    found = rows.query("roi in ('atlas', 'seen')")
+    print(found)
+    assert len(found) == 4
+    assert found.value.to_numpy() == pytest.approx(
+        truth.query("roi == 'patch'").voxel.mean(), rel=0.12
+    )
+
+
+def test_the_report_of_four_sessions_and_24_runs_stays_small(tmp_path):
+    design = {"repeats": 2, "baseline": 15, "duration": 15, "rest": 15}
+    tasks = [{"name": name, "runs": 2, "design": design} for name in "abc"]
+    study = example("no-response", sessions=4, grid={"shape": [48, 48, 3]}, tasks=tasks)
+    result = run_participant(simulate_study(study, tmp_path / "bids"), tmp_path / "out", "01")
+    seen = look_at(result.report, tmp_path)
+    print(result.report.stat().st_size, seen["height"], seen["first_profile"])
+    assert result.report.stat().st_size < 30e6
+    assert sum(heading.startswith("Results") for heading in seen["headings"]) == 12
+    assert seen["first_profile"] < 2000
+    assert seen["height"] < 12 * 3000

@@ -5,10 +5,21 @@ import pandas as pd
 import pytest
 
 from vasopipe.analyses.cases import example
-from vasopipe.workflows.recovery import Case, Expectation, anatomy, profiles, run_cases, statistics
+from vasopipe.workflows.recovery import (
+    Case,
+    Expectation,
+    all_cases,
+    anatomy,
+    profiles,
+    run_cases,
+    statistics,
+)
 from vasopipe.workflows.recovery.runner import judge
 
-CASES = [*profiles.cases(), *anatomy.cases(), *statistics.cases()]
+CASES = [
+    pytest.param(case, marks=[pytest.mark.long] * (case.repeats > 1))
+    for case in (*profiles.cases(), *anatomy.cases(), *statistics.cases(), *all_cases("optical"))
+]
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
@@ -26,10 +37,10 @@ def verdict(rows, **expected):
 
 
 @pytest.mark.parametrize(
-    ("value", "expected"), [(0.9, "pass"), (0.5, "discrepancy"), (-0.1, "fail")]
+    ("value", "expected"), [(0.9, "pass"), (0.5, "discrepancy"), (0.45, "fail"), (1.4, "fail")]
 )
 def test_a_known_limit_is_listed_and_can_still_fail(value, expected):
-    assert verdict({"value": [value]}, limit="too small").verdict == expected
+    assert verdict({"value": [value]}, limit="too small", pinned=-0.52).verdict == expected
 
 
 def test_opposite_errors_in_two_layers_do_not_cancel():

@@ -21,6 +21,7 @@ ANALYSES = (
     "mt",
     "diffusion",
     "iron_oxide",
+    "optical",
     "group",
 )
 

@@ -85,8 +85,8 @@ class Expectation:
     `apart`. Each such mean must be within `tolerance`. With `coverage`, 90 to 98 % of the intervals
     must hold the truth as well, which needs a few hundred of them.
 
-    `limit` explains a miss that is known and not mended. The row is then a discrepancy, and fails
-    only if the error is as large as the truth itself.
+    `limit` explains a miss that is known and not mended. The row is a discrepancy while its worst
+    error lies between zero and the `pinned` one, and fails otherwise.
     """
 
     what: str
@@ -98,6 +98,7 @@ class Expectation:
     apart: tuple[str, ...] = ("task", "condition", "roi", "method", "layer")
     coverage: bool = False
     limit: str = ""
+    pinned: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ COMMANDS = {
     "run": "analyse loose files",
     "inspect": "show what is understood of a study, before any long work",
     "demo": "simulate a small study and analyse it",
+    "coils": "combine receive channels, without those that alias",
     "moco": "correct a series for motion",
     "boco": "divide nulled by not-nulled images at their true times",
     "t1": "fit T1 to inversion-recovery images",

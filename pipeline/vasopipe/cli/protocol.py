@@ -1,6 +1,7 @@
 """`vasopipe protocol`: the timing, signals and expected bias of an SS-SI VASO protocol."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -25,6 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("--gap", None, "SECONDS", "nulled to not-nulled readout (default: TR/2)"),
         ("--shot-tr", 0.05, "SECONDS", "time between slices or partitions (default: 0.05)"),
         ("--arrival-time", 1.5, "SECONDS", "until uninverted blood arrives (default: 1.5)"),
+        ("--readout-duration", None, "SECONDS", "of one echo train; adds its T2* blurring"),
+        ("--partial-fourier", 1.0, "FRACTION", "along the phase axis (default: 1)"),
+        ("--voxel-size", 0.8, "MM", "along the phase axis (default: 0.8)"),
     ):
         parser.add_argument(flag, type=positive_number, default=default, metavar=unit, help=purpose)
     parser.add_argument(
@@ -75,7 +79,12 @@ def run(args: argparse.Namespace) -> int:
     from vasopipe.models.budget import protocol_budget
     from vasopipe.models.tissue import tissue_parameters
     from vasopipe.report.page import render_page
-    from vasopipe.report.protocol import protocol_figure, protocol_section, protocol_tables
+    from vasopipe.report.protocol import (
+        blur_table,
+        protocol_figure,
+        protocol_section,
+        protocol_tables,
+    )
     from vasopipe.study.files import atomic_path, make_output_folder, write_text
 
     segmented, output = args.readout == "3d", args.output
@@ -96,12 +105,18 @@ def run(args: argparse.Namespace) -> int:
         shot_interval=args.shot_tr,
         arrival_time=args.arrival_time,
     )
-    print("\n\n".join(map(_as_text, protocol_tables(budget))), flush=True)
+    blur = []
+    if args.readout_duration:
+        readout = args.readout_duration, budget.tissue.require("t2star_gm"), args.partial_fourier
+        blur.append(blur_table(*readout, args.voxel_size))
+    print("\n\n".join(map(_as_text, (*protocol_tables(budget), *blur))), flush=True)
     warn(budget.warnings)
     if output:
         make_output_folder(output.parent)
         if output.suffix == ".html":
-            write_text(output, render_page("VASO protocol", [protocol_section(budget)]))
+            section = protocol_section(budget)
+            section = replace(section, blocks=(*section.blocks, *blur))
+            write_text(output, render_page("VASO protocol", [section]))
         else:
             with atomic_path(output) as partial:
                 protocol_figure(budget).savefig(partial, format=output.suffix[1:], dpi=150)

@@ -53,6 +53,7 @@ def _papers(threads: int) -> "Part":
     checks = paper_checks(threads)
     table = pd.DataFrame(map(asdict, checks))
     table.insert(table.columns.get_loc("reason"), "verdict", [check.verdict for check in checks])
+    table["finding"] = [check.finding for check in checks]
     return papers_part(table, pd.DataFrame(map(asdict, paper_curves(threads))))
 
 

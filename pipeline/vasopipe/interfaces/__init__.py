@@ -7,11 +7,12 @@ from vasopipe.interfaces.anatomy import (
     LayerProfile,
     RegisterAnatomy,
 )
-from vasopipe.interfaces.series import BoldCorrection, MotionCorrection
+from vasopipe.interfaces.series import BoldCorrection, CombineCoils, MotionCorrection
 from vasopipe.interfaces.sheet import CorticalColumns, Flatten, LayerSmooth
 
 __all__ = [
     "BoldCorrection",
+    "CombineCoils",
     "CorticalColumns",
     "CorticalLayers",
     "FindRim",

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from nipype.interfaces.base import traits
+from nipype.interfaces.base import InputMultiObject, traits
 
-from vasopipe.commands import boco, moco
+from vasopipe.commands import boco, coils, moco
 from vasopipe.interfaces.base import Inputs, Outputs, StepCommand, file
 
 
@@ -50,3 +50,24 @@ class BoldCorrection(StepCommand):
     def _options(self) -> dict[str, Any]:
         series = ("interleaved", "nulled", "not_nulled")
         return {k: [value] if k in series else value for k, value in super()._options().items()}
+
+
+class _CoilInputs(Inputs):
+    roi = file("a mask, on any grid", mandatory=True)
+    interleaved = InputMultiObject(file("a channel with both contrasts"))
+    nulled = InputMultiObject(file("a channel's nulled series"))
+    not_nulled = InputMultiObject(file("a channel's not-nulled series"))
+    exclude = traits.List(traits.Int(), desc="leave out just these channels, counted from 0")
+
+
+class _CoilOutputs(Outputs):
+    channels = file("each channel's score, and whether it is kept")
+    interleaved = file("the combined series")
+    nulled = file("the combined nulled series")
+    not_nulled = file("the combined not-nulled series")
+
+
+class CombineCoils(StepCommand):
+    """`vasopipe coils`: the sum of squares of the channels that do not alias into an ROI."""
+
+    command, input_spec, output_spec = coils, _CoilInputs, _CoilOutputs

@@ -4,9 +4,9 @@ Blood passes through a chain of 100 well-mixed compartments: 20 arterial, 40 cap
 venous. The capillaries exchange water with one tissue compartment. Between pulses the system is
 linear, so matrix exponentials give its steady state exactly.
 
-Two things differ from the dissertation. The tissue gains what the capillaries lose, which Eq. 5.4
-as printed does not ensure. And transit times spread only as the chain itself spreads them: the
-further smoothing by 1 s is not specified well enough to repeat.
+The tissue gains what the capillaries lose, which Eq. 5.4 as printed does not ensure. Transit-time
+heterogeneity mixes each compartment's Mz with that further down the chain, by exp(−t/TTH) of the
+time between them (section 5.1.4); we take the kernel to end with the chain.
 """
 
 import math
@@ -33,7 +33,7 @@ class Perfusion:
 
     Volumes are fractions of the voxel's water. `flow` and `permeability` (the product PS) are in
     ml/ml/s: 90 ml/100 ml/min is 0.015. Uninverted blood reaches the voxel `arrival_time` seconds
-    after a slab inversion.
+    after a slab inversion. `heterogeneity` is TTH in seconds, which is 1 in Tab. 5.3.
     """
 
     arterial: float = 0.008
@@ -42,6 +42,7 @@ class Perfusion:
     flow: float = 0.015
     permeability: float = 0.024
     arrival_time: float = 1.5
+    heterogeneity: float = 0.0
 
     def __post_init__(self) -> None:
         parts = (self.arterial, self.capillary, self.venous)
@@ -54,6 +55,8 @@ class Perfusion:
             )
         if not self.arrival_time > 0:
             raise InputError(f"arrival_time is {self.arrival_time}; give positive seconds.")
+        if not self.heterogeneity >= 0:
+            raise InputError(f"heterogeneity is {self.heterogeneity}; give seconds, or 0 for none.")
 
     @property
     def volumes(self) -> NDArray[np.float64]:
@@ -75,6 +78,7 @@ class Perfusion:
             self.flow * flow_ratio,
             self.permeability,
             self.arrival_time + arrival_change,
+            self.heterogeneity,
         )
 
 
@@ -158,7 +162,12 @@ def compartment_mz(
         if time < sequence.inversion_time:
             to_readout = cycle
     start = np.linalg.solve(np.eye(_ONE) - cycle[:_ONE, :_ONE], cycle[:_ONE, _ONE])
-    return (to_readout @ np.append(start, 1))[:_FEED]
+    mz = (to_readout @ np.append(start, 1))[:_FEED]
+    if state.flow and state.heterogeneity:
+        stay = state.volumes[:_TISSUE] / state.flow / state.heterogeneity
+        kernel = np.triu(np.exp(-np.abs(stay.cumsum() - stay.cumsum()[:, None]))) * stay
+        mz[:_TISSUE] = kernel @ mz[:_TISSUE] / kernel.sum(axis=1)
+    return mz
 
 
 def perfusion_change(

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from vasopipe.models.blur import neighbour_leakage, peak_kept
 from vasopipe.models.budget import ProtocolBudget
 from vasopipe.models.sequence import blood_mz, tissue_mz
 from vasopipe.report.page import COLOURS, Notice, Section, Table, new_figure, picture, table
@@ -63,6 +64,19 @@ def protocol_tables(budget: ProtocolBudget) -> tuple[Table, ...]:
             "Bias of ΔCBV in pure cortex, and how far each unknown moves it",
         ),
     )
+
+
+def blur_table(duration: float, t2star: float, partial_fourier: float, voxel: float) -> Table:
+    """`voxel` is in mm."""
+    readout = duration, t2star, partial_fourier
+    rows = {"Signal in each neighbouring voxel": _percent(neighbour_leakage(*readout))} | {
+        f"Change of a profile's peak that is {mm} mm wide": _percent(
+            peak_kept(mm / voxel, *readout) - 1
+        )
+        for mm in (1, 2)
+    }
+    caption = "T2* blurring in GM, where depth runs along the phase axis"
+    return table(pd.DataFrame(rows.items(), columns=["Quantity", "Value"]), caption)
 
 
 def _draw_cycle(axis: Axes, budget: ProtocolBudget) -> None:

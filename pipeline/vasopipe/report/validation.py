@@ -22,13 +22,18 @@ from vasopipe.report.page import (
 from vasopipe.report.recovery import recovery_picture
 
 _PANELS_IN_A_ROW = 3
+_VERDICTS = {"pass": "Passed", "discrepancy": "Known limits", "fail": "Failed"}
+_FINDINGS = {
+    finding: finding.capitalize()
+    for finding in ("reproduced", "inconsistent in the paper", "not reproduced by us", "failed")
+}
 _SHOWN = {
     "what": "Quantity",
     "published": "Published",
     "value": "Ours",
     "tolerance": "Tolerance",
     "unit": "Unit",
-    "verdict": "Verdict",
+    "finding": "Finding",
 }
 _EXPLAINED = {
     "what": "Quantity",
@@ -36,6 +41,7 @@ _EXPLAINED = {
     "value": "Ours",
     "recomputed": "Recomputed",
     "unit": "Unit",
+    "finding": "Finding",
     "reason": "Reason",
 }
 _RECOVERED = {
@@ -74,11 +80,11 @@ class Part:
     @property
     def summary(self) -> str:
         """A line that counts the verdicts."""
-        counts = self.checks["verdict"].value_counts()
-        return (
-            f"{self.title}: {len(self.checks)} checks. Passed: {counts.get('pass', 0)}. "
-            f"Known discrepancies: {counts.get('discrepancy', 0)}. Failed: {counts.get('fail', 0)}."
-        )
+        counts, kinds = self.checks["verdict"].value_counts(), _VERDICTS
+        if "finding" in self.checks:
+            counts, kinds = self.checks["finding"].value_counts(), _FINDINGS
+        told = (f"{word}: {counts.get(kind, 0)}." for kind, word in kinds.items())
+        return f"{self.title}: {len(self.checks)} checks. {' '.join(told)}"
 
 
 def validation_page(parts: Sequence[Part]) -> str:
@@ -97,9 +103,9 @@ def papers_part(checks: pd.DataFrame, curves: pd.DataFrame) -> Part:
         "Each number that a paper publishes is set beside the value from vasopipe's models. A "
         "tolerance is the published precision or error, plus three standard errors where the value "
         "comes from a Monte Carlo simulation.",
-        "A discrepancy is a published number that does not follow from the paper's equations and "
-        "stated values. Our value is then held to a recomputation by another method, and fails if "
-        "it departs from that.",
+        "A number is inconsistent if the paper's own equations and values give another, and not "
+        "reproduced if we get another and cannot show the paper wrong. In both cases our value is "
+        "held to a recomputation by another method, and fails if it departs from that.",
     )
     sections = [Section("Papers", introduction)]
     for source, rows in checks.groupby("source", sort=False):

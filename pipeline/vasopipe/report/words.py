@@ -25,6 +25,8 @@ _WORDS = {
     "vaso_threshold_pct": "Detectable VASO change (%)",
     "bold_tsnr": "BOLD tSNR",
     "vaso_tsnr": "VASO tSNR",
+    "hbt_pct": "Total haemoglobin change (%)",
+    "hbt_slope": "ΔCBV ÷ Δ total haemoglobin",
     "roi": "ROI",
     "n_voxels": "Voxels",
     "n_subjects": "Subjects",

@@ -99,7 +99,10 @@ class Noise(Section):
 
 
 class Sequence(Section):
-    """The SS-SI acquisition. Unless given, the inversion time nulls once-inverted blood."""
+    """The SS-SI acquisition. Unless given, the inversion time nulls once-inverted blood.
+
+    An echo train of `readout_duration` blurs the second axis, by the T2* of GM.
+    """
 
     pair_duration: PositiveFloat = 3.0
     gap: PositiveFloat | None = None
@@ -110,6 +113,8 @@ class Sequence(Section):
     shots: int = Field(default=1, ge=1, le=1000)
     shot_interval: PositiveFloat = 0.042
     echo_times: Annotated[tuple[EchoTime, ...], *_ONE_OR_MORE] = (0.019,)
+    readout_duration: float = Field(default=0.0, ge=0, lt=0.2)
+    partial_fourier: float = Field(default=1.0, gt=0.5, le=1)
 
     def model(self, tissue: TissueParameters) -> VasoSequence:
         """The same sequence, as the signal models take it."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from vasopipe.models.blur import transfer
 from vasopipe.parallel import ordered_map
 from vasopipe.simulate.description import Anatomy, Grid
 from vasopipe.simulate.phantom import Geometry, fold_cortex, locate, render
@@ -40,7 +41,8 @@ class Scene:
 
     The slab's frame has the grid's axes, is in mm, and has its origin at the grid's centre.
     A pose is a 4×4 matrix in that frame, from a point of the head at rest to where it has moved.
-    The receive field rises by the fraction `coil` with each mm along the second axis.
+    The receive field rises by the fraction `coil` with each mm along the second axis, and any
+    `blur` is that axis's readout, as the arguments of `models.blur.transfer`.
     """
 
     grid: Grid
@@ -48,6 +50,7 @@ class Scene:
     waves: np.ndarray
     slab_to_phantom: np.ndarray
     coil: float = 0.0
+    blur: tuple[float, float, float] | None = None
 
     @property
     def _slab_to_world(self) -> np.ndarray:
@@ -129,6 +132,9 @@ class Scene:
                 real = (
                     real * np.exp(self.coil * self.grid.voxel_size[1] * along, dtype="f4")[:, None]
                 )
+            if self.blur:
+                kept = transfer(2 * np.fft.rfftfreq(count := real.shape[-2]), *self.blur)
+                real = np.fft.irfft(np.fft.rfft(real, axis=-2) * kept[:, None], count, axis=-2)
             if noise_sd == 0:
                 return np.abs(real)
             noise = stream.standard_normal((2, *real.shape), np.float32)

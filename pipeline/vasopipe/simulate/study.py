@@ -12,7 +12,7 @@ from vasopipe.errors import InputError
 from vasopipe.simulate.anatomy import write_fractions, write_inversion_recovery, write_masks
 from vasopipe.simulate.companions.runs import config_rules, write_companion
 from vasopipe.simulate.companions.truth import write_companion_truth
-from vasopipe.simulate.description import StudyDescription
+from vasopipe.simulate.description import StudyDescription, Task
 from vasopipe.simulate.examples import load_description
 from vasopipe.simulate.head import HeadScene, build_head, write_t1w
 from vasopipe.simulate.layout import Session, write_end_tidal, write_run
@@ -121,9 +121,18 @@ def _simulate_session(
             stimulated = run.paradigm.stimulated(run.times)
             poses, loss = disturbed(description.motion, poses, stimulated, motion)
             run = replace(run, gain=run.gain * loss)
-            imaged = replace(scene, coil=description.noise.coil_pct / 100)
+            imaged = _as_imaged(scene, description, task)
             volumes = imaged.acquire(run.signals, poses, run.noise_sd, noise, threads)
             write_run(session, index + 1, run, volumes, scene.affine(), description)
             write_run_truth(session, name, run, scene.in_world(poses))
             path = session.path("func", f"{name}_physio.tsv.gz")
             write_end_tidal(path, task, run.paradigm, run.times[-1], gas)
+
+
+def _as_imaged(scene: Scene, description: StudyDescription, task: Task) -> Scene:
+    t2star, duration = (
+        description.tissue_parameters().require("t2star_gm"),
+        task.sequence.readout_duration,
+    )
+    blur = (duration, t2star, task.sequence.partial_fourier) if duration else None
+    return replace(scene, coil=description.noise.coil_pct / 100, blur=blur)

@@ -15,8 +15,10 @@ from scipy import special
 from vasopipe.steps.design import Design, Pair
 from vasopipe.steps.estimate import Estimate, combine
 from vasopipe.steps.glm import Glm
+from vasopipe.steps.response import HYPERCAPNIA
 
 MIN_RUNS = 4
+_LEAST_DOF = 2.5
 _PRIOR_DOF = 4  # what the noise counts for against blocks that scatter less than it predicts
 Name = str | Pair
 
@@ -47,6 +49,7 @@ class BlockModel:
                 deviations += list(noise[:, None] * axes[:-1])
                 owners += [at] * len(noise)
                 trust += list(1 / (noise**2 + np.median(noise**2)))
+            if design.conditions[at] != HYPERCAPNIA:
                 self.loadings[:, at] = ((weights @ blocks[at]) ** 2).sum(axis=1)
         self.owners, self.trust = np.array(owners, int), np.array(trust)
         self.glm = Glm(wide, np.vstack([weights, *deviations]))
@@ -168,11 +171,16 @@ class Pooled:
 
     @cached_property
     def _between_blocks(self) -> dict[str, tuple[np.ndarray, float]]:
-        """The variance of each condition's true amplitudes within runs, and its dof."""
+        """The variance of each condition's true amplitudes within runs, and its dof.
+
+        One with few blocks is taken to vary as all conditions do.
+        """
         parts = [x[len(model.names) :] for model, x in zip(self.models, self.effects, strict=True)]
         excess, found = np.vstack([part.value**2 - part.variance for part in parts]), {}
         for condition in sorted(self.conditions):
             trusts = [model.trust_in(condition) for model in self.models]
+            if not np.concatenate(trusts).any() or blocks_dof(trusts) < _LEAST_DOF:
+                trusts = [model.trust for model in self.models]
             if (trust := np.concatenate(trusts)).any():
                 total = np.maximum(trust @ np.isfinite(excess), 1e-300)
                 found[condition] = trust @ np.nan_to_num(excess) / total, blocks_dof(trusts)

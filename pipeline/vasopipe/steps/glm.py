@@ -7,6 +7,7 @@ under AR(3) noise, which also describes what interpolating the denominator does 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from nilearn.glm import OLSModel
@@ -16,6 +17,8 @@ from vasopipe.steps.estimate import Estimate
 
 _ORDER = 3
 _MAX_LAG = 24
+_FADED = 0.02  # the autocorrelation beyond which that lag is not enough
+_LONGEST = 500
 _MAX_PARTIAL = 0.95
 _ITERATIONS = 4
 
@@ -45,10 +48,8 @@ class Glm:
         self._model = OLSModel(design.matrix)
         lags = range(min(_MAX_LAG, design.times.size - 1) + 1)
         *own, rest = design.estimator[: len(design.conditions) + 1]
-        self._weights = weights = np.column_stack([*(own if weights is None else weights), rest])
-        # An estimate's variance is these (coefficient, lag) products times the autocovariance.
-        self._products = np.stack([_lagged(weights, weights, lag) for lag in lags], axis=1)
-        self._products[:, 1:] *= 2
+        self._weights = np.column_stack([*(own if weights is None else weights), rest])
+        self._products = self._lag_products(len(lags))
         self._expected = _residual_products(np.linalg.qr(design.matrix)[0], len(lags))
         self._unbias = np.linalg.inv(self._expected[:, : _ORDER + 1])
         self.dof = self._effective_dof()
@@ -58,11 +59,26 @@ class Glm:
         known = np.isfinite(series).all(axis=0)
         result = self._model.fit(np.where(known, series, 0).astype(float))
         residuals = result.whitened_residuals
-        variance = np.maximum(self._products @ self._autocovariance(residuals), 0)
+        covariance = self._autocovariance(residuals)
+        variance = self._products @ covariance
+        # Cut short, the sum for very slow noise can come to anything, even to less than nothing.
+        if (slow := np.abs(covariance[-4:]).max(axis=0) > _FADED * covariance[0]).any():
+            long = self._all_products
+            variance[:, slow] = long @ _extend(covariance[: _ORDER + 1, slow], long.shape[1])
+        variance = np.maximum(variance, 0)
         value = self._weights.T @ result.Y
         value[:, ~known] = variance[:, ~known] = np.nan
         estimate = Estimate(value, variance, np.broadcast_to(self.dof, value.shape))
         return Fit(estimate[:-1], estimate[-1], residuals)
+
+    def _lag_products(self, n_lags: int) -> np.ndarray:
+        """An estimate's variance is these (coefficient, lag) products times the autocovariance."""
+        products = [_lagged(self._weights, self._weights, lag) for lag in range(n_lags)]
+        return np.stack(products, axis=1) * np.where(np.arange(n_lags), 2, 1)
+
+    @cached_property
+    def _all_products(self) -> np.ndarray:
+        return self._lag_products(min(self.design.times.size, _LONGEST))
 
     def _effective_dof(self) -> np.ndarray:
         """Each variance's degrees of freedom, which estimating the autocorrelation lowers.

@@ -75,11 +75,13 @@ class Delayed:
             np.where(sure[whole], drawn, np.nan), Bounded(*np.where(sure, ends, np.nan))
         )
 
-    def undelayed(self, shifts: np.ndarray) -> list[RunCourses]:
+    def undelayed(self, shifts: np.ndarray, around: np.ndarray | None = None) -> list[RunCourses]:
         """The runs with each region's fitted response moved to the model's own delay.
 
         What the fit leaves is scaled, so that the amplitudes keep the errors that they have at
-        their own delay and for having had it fitted.
+        their own delay and for having had it fitted. A gamma density is broader as it is later.
+        Whether a layer is too, or just comes later than the ROI `around` it, the data hardly tell:
+        its size is put halfway between the two.
         """
         moved = []
         for run, matrices in zip(self.runs, self._matrices, strict=True):
@@ -93,6 +95,9 @@ class Delayed:
                 free = np.linalg.pinv(np.column_stack([matrix, at(shift, 1).sum(axis=1)]))[:count]
                 scale = np.sqrt(np.mean((free**2).sum(axis=1) * design.precision))
                 series[:, shifts == shift] = design.matrix @ sizes + scale * left
+            if around is not None and HYPERCAPNIA not in design.conditions:
+                weakness = [(np.linalg.pinv(x)[:count] ** 2).sum() for x in matrices]
+                series *= np.divide(*np.interp([around, shifts], SHIFTS, weakness)) ** 0.25
             moved.append(replace(run, series=series))
         return moved
 

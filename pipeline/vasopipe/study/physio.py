@@ -1,4 +1,4 @@
-"""Finding and reading a run's CO2 recording, a BIDS `_physio` file."""
+"""Finding and reading a run's recordings, which are BIDS `_physio` files."""
 
 import zlib
 from collections.abc import Sequence
@@ -32,6 +32,7 @@ class Recording:
     path: Path
     times: np.ndarray
     values: np.ndarray
+    units: str = ""
 
 
 def find_physio(run: RunFiles) -> tuple[PhysioFile, ...]:
@@ -52,6 +53,20 @@ def find_physio(run: RunFiles) -> tuple[PhysioFile, ...]:
 
 def read_co2(files: Sequence[PhysioFile], column: str | None = None) -> Recording | None:
     """The first `column`, or else the first with a usual name for CO2; None if there is none."""
+    recording = read_column(files, [column] if column else _CO2_COLUMNS)
+    if column and files and not recording:
+        raise InputError(f"{files[0].table.path}: has no {column}. Correct hypercapnia.column.")
+    return recording
+
+
+def read_column(files: Sequence[PhysioFile], names: Sequence[str]) -> Recording | None:
+    """The first column with one of these names, in any spelling."""
+    found = find_column(files, names)
+    return _read(*found) if found else None
+
+
+def find_column(files: Sequence[PhysioFile], names: Sequence[str]) -> tuple[Path, dict, int] | None:
+    """Its file, that file's sidecar, and its position."""
     described = [
         (file, {k: v for sidecar in file.sidecars for k, v in read_json(sidecar.path).items()})
         for file in files
@@ -59,12 +74,10 @@ def read_co2(files: Sequence[PhysioFile], column: str | None = None) -> Recordin
     for file, sidecar in described:
         if not isinstance(sidecar.get("Columns"), list):
             raise InputError(f"{file.table.path}: no sidecar lists its Columns. Add one.")
-    for wanted in [_plain(column)] if column else _CO2_COLUMNS:
+    for wanted in map(_plain, names):
         for file, sidecar in described:
-            if wanted in (names := [_plain(name) for name in sidecar["Columns"]]):
-                return _read(file.table.path, sidecar, names.index(wanted))
-    if column and files:
-        raise InputError(f"{files[0].table.path}: has no {column}. Correct hypercapnia.column.")
+            if wanted in (own := [_plain(name) for name in sidecar["Columns"]]):
+                return file.table.path, sidecar, own.index(wanted)
     return None
 
 
@@ -81,7 +94,9 @@ def _read(path: Path, sidecar: dict, position: int) -> Recording:
             f"{path}: cannot be read ({error}). Save it as numbers with tabs between them and no "
             "header line."
         ) from error
-    return Recording(path, start + np.arange(len(table)) / rate, table.to_numpy()[:, 0])
+    about = sidecar.get(str(sidecar["Columns"][position]))
+    units = str(about.get("Units", "")) if isinstance(about, dict) else ""
+    return Recording(path, start + np.arange(len(table)) / rate, table.to_numpy()[:, 0], units)
 
 
 def _named(folder: Path, extension: str) -> list[Name]:

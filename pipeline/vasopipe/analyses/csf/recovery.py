@@ -33,7 +33,9 @@ def _csf_case(size: float, grid: dict, upsample: list[int], limit: str = "") -> 
         "Tissue fractions come from multi-TI images.",
         example("csf-nulling", grid=grid, rim={"upsample": upsample}, motion=ALMOST_STILL),
         (
-            Expectation("ΔCSF, whole GM", "dcsf_ml100ml", 0.2, unit="ml/100 ml", limit=limit),
+            Expectation(
+                "ΔCSF, whole GM", "dcsf_ml100ml", 0.2, unit="ml/100 ml", limit=limit, pinned=0.225
+            ),
             Expectation("ΔCBV, whole GM", "dcbv_csfcorrected_ml100ml", 0.1, unit="ml/100 ml"),
         ),
         measure=_with_csf,

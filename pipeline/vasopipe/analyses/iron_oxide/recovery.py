@@ -16,7 +16,11 @@ def cases() -> list[Case]:
             (
                 *roi_and_layers("Relative ΔCBV", "dcbv_pct", 2.5),
                 absolute,
-                replace(by_layer, limit="Absolute ΔCBV in mid-cortex is up to 13 % too high."),
+                replace(
+                    by_layer,
+                    limit="Absolute ΔCBV in mid-cortex is up to 13 % too high.",
+                    pinned=0.19,
+                ),
             ),
         ),
     ]

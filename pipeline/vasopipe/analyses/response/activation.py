@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from vasopipe.analyses.response.settings import Glm, ResponseShape
 from vasopipe.engine.context import Context
 from vasopipe.errors import NotApplicable
 from vasopipe.report import references, sections
+from vasopipe.report.maps import activation_picture
 from vasopipe.report.page import table
 from vasopipe.steps import clusters
 from vasopipe.steps.amplitudes import Pooled
@@ -21,6 +23,8 @@ from vasopipe.steps.estimate import Estimate, combine
 from vasopipe.steps.regions import Grid
 from vasopipe.steps.trials import RunCourses
 from vasopipe.study.names import Entities, label_for, natural_key
+
+_MAX_PICTURES = 6
 
 
 @dataclass(frozen=True)
@@ -104,7 +108,7 @@ def map_activation(
             )
     if not counts:
         raise NotApplicable
-    _report(context, result, counts, settings)
+    _report(context, result, runs[0], counts, settings)
     return result
 
 
@@ -132,7 +136,20 @@ def _in_words(response: str | ResponseShape) -> str:
     return f"a difference of gamma densities as response model ({values})"
 
 
-def _report(context: Context, result: Activation, counts: list[tuple], settings: Glm) -> None:
+def _report(
+    context: Context, result: Activation, run: RunFit, counts: list[tuple], settings: Glm
+) -> None:
+    background = next(iter(run.by_name.values())).signal.backdrop
+    for condition in list(dict.fromkeys(name for _, name in result.change))[:_MAX_PICTURES]:
+        maps = {
+            x.partition(",")[0]: z
+            for x, z in result.shown.items()
+            if x.partition(", ")[2] == condition
+        }
+        name = f"{result.entities}_contrast-{label_for(condition)}_desc-activation"
+        caption = f"{result.entities}, {condition}: z in the corrected clusters."
+        picture = partial(activation_picture, name, background, maps, result.grid.affine, caption)
+        context.show(sections.ACTIVATION, picture, under="The clusters as figures")
     columns = [
         "Condition",
         "Signal",

@@ -19,6 +19,7 @@ from vasopipe.steps.design import Design, Pair, Trials, make_design, pairs_among
 from vasopipe.steps.division import interpolation_error
 from vasopipe.steps.estimate import Estimate
 from vasopipe.steps.glm import Glm as Model
+from vasopipe.steps.latency import shifted
 from vasopipe.steps.physiology.hypercapnia import GasResponse
 from vasopipe.steps.response import HYPERCAPNIA, RESPONSE_MODELS, ResponseModel
 from vasopipe.study.discovery import EventFiles
@@ -32,12 +33,13 @@ from vasopipe.study.run import Run
 _SAMPLES_AT_ONCE = 2**21
 _MIN_VOXELS_AT_ONCE = 1024
 _BYTES_A_SAMPLE = 64
+_LEAK_SHIFTS = (-3.2, -2, 0, 2)  # s
 _MOST_MAPPED = 3  # conditions whose pairs are mapped without being asked for
 
 
 @dataclass(frozen=True)
 class Leak:
-    """The BOLD response left in a ratio: (time, condition) `courses` × (condition, voxel) sizes."""
+    """The BOLD response left in a ratio: (time, k) `courses` × (k, voxel) `sizes`."""
 
     courses: np.ndarray
     sizes: np.ndarray
@@ -138,7 +140,10 @@ def fit_run(
             context.warn(
                 f"{signals.entities}: the response to {condition} lies outside the usable volumes."
             )
-        leak = _leak(signal, fits[signal.divisor], trials, settings) if signal.divisor else None
+        leak = None
+        if signal.divisor:
+            below, model = fits[signal.divisor], response_model(settings, signal.divisor)
+            leak = _leak(signal, below, trials, model, settings.fit_latency)
         pairs = mapped_pairs(design.conditions, settings) if signal.mapped else []
         fits[name] = _fit(context, str(signals.entities), signal, design, leak, pairs)
     follows = check_task_motion(context, signals, lead, design_of(lead, gas), trials)
@@ -149,16 +154,32 @@ def mapped_pairs(conditions: Collection[str], settings: Glm) -> list[Pair]:
     return pairs_among(sorted(conditions, key=natural_key), settings.contrasts, _MOST_MAPPED)
 
 
-def _leak(ratio: Signal, divisor: SignalFit, trials: Trials, settings: Glm) -> Leak | None:
-    names = divisor.design.conditions
-    own = [index for index, name in enumerate(names) if name != HYPERCAPNIA]
+def _leak(
+    ratio: Signal, divisor: SignalFit, trials: Trials, model: ResponseModel, any_delay: bool
+) -> Leak | None:
+    """For `any_delay`, earlier and later responses are fitted beside the model's."""
+    design, times = divisor.design, divisor.signal.times
+    own = [at for at, name in enumerate(design.conditions) if name != HYPERCAPNIA]
     if not own:
         return None
-    model = response_model(settings, divisor.signal.name)
-    exact = np.column_stack([model.predict(ratio.times, trials[names[index]]) for index in own])
-    sampled = divisor.design.matrix[:, own]
-    missed = interpolation_error(sampled, divisor.signal.times, exact, ratio.times)
-    return Leak(missed, np.nan_to_num(divisor.change.value[own] / 100))
+    shifts = _LEAK_SHIFTS if any_delay and design.dof > 8 * len(own) else (0,)
+    sampled, exact = (
+        np.column_stack(
+            [
+                shifted(model, x).predict(t, trials[design.conditions[at]])
+                for x in shifts
+                for at in own
+            ]
+        )
+        for t in (times, ratio.times)
+    )
+    weights = np.linalg.pinv(np.hstack([sampled, np.delete(design.matrix, own, axis=1)]))
+    weights = weights[: sampled.shape[1]]
+    series, count = open_series(divisor.signal.file.path), divisor.baseline.size
+    step = max(_SAMPLES_AT_ONCE // times.size, _MIN_VOXELS_AT_ONCE)
+    parts = [weights @ series.voxels(at, min(at + step, count)) for at in range(0, count, step)]
+    sizes = np.nan_to_num(np.hstack(parts) / divisor.baseline).astype(np.float32)
+    return Leak(interpolation_error(sampled, times, exact, ratio.times), sizes)
 
 
 def _fit(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from vasopipe.analyses.response.courses import Courses, modelled_courses, signal
 from vasopipe.analyses.response.profiles import pool_courses
 from vasopipe.analyses.response.settings import Glm
 from vasopipe.analyses.response.tables import UNITS, by_roi, covered, region_rows
-from vasopipe.analyses.response.timing import TaskCourses
+from vasopipe.analyses.response.timing import TaskCourses, undelayed
 from vasopipe.engine.context import Context
 from vasopipe.errors import InputError
 from vasopipe.report import sections
@@ -29,16 +29,16 @@ def compare_methods(
     entities, raw = task.entities, modelled_courses(runs)
     windows = {f"{start:g}_to_{stop:g}_s": (start, stop) for start, stop in settings.windows}
 
-    def moved(quantity: str) -> list[RunCourses]:
-        having = (run for run in runs if quantity in modelled_courses([run]))
-        fitted = zip(having, task.by_quantity[quantity], strict=True)
-        return [_with_motion(own, run, quantity) for run, own in fitted]
+    @cache
+    def moved() -> dict[str, list[RunCourses]]:
+        both = replace(task, by_quantity=modelled_courses(list(map(_with_motion, runs))))
+        return (undelayed(both, settings)[0] if settings.fit_latency else both).by_quantity
 
     def within(window: tuple[float, float] | None, quantity: str) -> list[RunCourses]:
         return [windowed(run, window) for run in raw[quantity]]
 
     ways: dict[str, Callable[[str], list[RunCourses]]] = {"model_free": partial(within, None)}
-    ways |= {task.method: task.by_quantity.__getitem__, _MOTION: moved}
+    ways |= {task.method: task.by_quantity.__getitem__, _MOTION: lambda quantity: moved()[quantity]}
     ways |= {name: partial(within, window) for name, window in windows.items()}
     parts = []
     for method, courses in ways.items():
@@ -72,10 +72,14 @@ def compare_methods(
     _show(context, task, rows, "windows", {name: name.replace("_", " ") for name in windows})
 
 
-def _with_motion(own: RunCourses, run: Courses, quantity: str) -> RunCourses:
-    sampled = np.isin(run.by_quantity[quantity].design.times, own.design.times)
-    motion = run.motion[signal_of(quantity)][sampled]
-    return replace(own, design=own.design.part(np.ones(len(motion), bool), motion))
+def _with_motion(run: Courses) -> Courses:
+    courses = {
+        quantity: replace(own, design=own.design.part(np.ones(len(motion), bool), motion))
+        for quantity, own in run.by_quantity.items()
+        if own.design.conditions
+        for motion in [run.motion[signal_of(quantity)]]
+    }
+    return replace(run, by_quantity=courses)
 
 
 def _show(

@@ -174,8 +174,8 @@ def _latency(delay: float) -> Case:
             Expectation(f"{name.upper()}: {what}", f"{name}_{quantity}", tolerance, unit=unit)
             for name in _SIGNALS
             for what, quantity, tolerance, unit in (
-                ("surface ÷ deep, over that of the truth", "ratio", 0.1, ""),
-                ("delay from depth 0.15 to 0.85", "lag", 0.2, "s"),
+                ("upper ÷ deep three layers, over that of the truth", "ratio", 0.1, ""),
+                ("delay between those", "lag", 0.2, "s"),
             )
         ),
         measure=_gradients,
@@ -185,10 +185,11 @@ def _latency(delay: float) -> Case:
 def _gradients(analysed: Analysed) -> pd.DataFrame:
     amplitudes = compare_tables(analysed).query("roi == 'gm'").set_index(["quantity", "layer"])
     delays = analysed.table("latency").query("roi == 'gm'").set_index(["quantity", "layer"]).value
-    rows = []
+    rows, deep, upper = [], [1, 2, 3], [8, 9, 10]
     for name in _SIGNALS:
         kept, late = (amplitudes.value / amplitudes.voxel)[f"{name}_pct"], delays[f"{name}_delay_s"]
-        rows += [(f"{name}_ratio", kept[9] / kept[2], 1.0), (f"{name}_lag", late[9] - late[2], 0.7)]
+        ratio, lag = kept[upper].mean() / kept[deep].mean(), late[upper].mean() - late[deep].mean()
+        rows += [(f"{name}_ratio", ratio, 1.0), (f"{name}_lag", lag, 0.7)]
     return pd.DataFrame(rows, columns=["quantity", "value", "voxel"])
 
 

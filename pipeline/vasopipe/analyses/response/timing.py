@@ -48,11 +48,14 @@ def time_courses(
         else:
             context.describe("Amplitudes were the mean of each block's last 15 s against rest.")
             return replace(task, by_quantity=free, method=settings.method)
-    return _undelayed(context, task, settings) if settings.fit_latency else task
+    if settings.fit_latency:
+        task, rows = undelayed(task, settings)
+        _report(context, entities, rows)
+    return task
 
 
-def _undelayed(context: Context, task: TaskCourses, settings: Glm) -> TaskCourses:
-    """A signal whose own delay is unsure takes BOLD's."""
+def undelayed(task: TaskCourses, settings: Glm) -> tuple[TaskCourses, pd.DataFrame]:
+    """The courses at the model's delay, and their own. A signal with no sure one takes BOLD's."""
     first = {region.roi: at for at, region in enumerate(task.regions) if not region.layer}
     whole = np.array([first[region.roi] for region in task.regions])
     shifts: dict[str, np.ndarray] = {}
@@ -65,8 +68,11 @@ def _undelayed(context: Context, task: TaskCourses, settings: Glm) -> TaskCourse
             shifts[signal] = np.where(np.isnan(found.shifts), shifts.get(BOLD, 0), found.shifts)
             counts = task.n_voxels[quantity]
             parts.append(region_rows("", f"{signal}_delay_s", task.regions, found.delays, counts))
-        moved[quantity] = delayed.undelayed(shifts[signal])
-    rows, entities = pd.concat(parts), task.entities
+        moved[quantity] = delayed.undelayed(shifts[signal], shifts[signal][whole])
+    return replace(task, by_quantity=moved), pd.concat(parts)
+
+
+def _report(context: Context, entities: Entities, rows: pd.DataFrame) -> None:
     context.save_table(
         entities.output("func", "desc-latency_stats.tsv"),
         rows[["roi", "quantity", "layer", "depth", "value", "ci_low", "ci_high", "n_voxels"]],
@@ -80,4 +86,3 @@ def _undelayed(context: Context, task: TaskCourses, settings: Glm) -> TaskCourse
         caption = f"{entities}, ROI {roi}: the response's delay by depth, with 95 % intervals."
         context.show(sections.DYNAMICS, partial(profile_picture, name, shown, caption), under=under)
     context.describe("The model's delay was fitted to each ROI and layer that responded surely.")
-    return replace(task, by_quantity=moved)

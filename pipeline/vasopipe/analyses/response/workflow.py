@@ -40,6 +40,7 @@ class TaskPorts:
     gm_fraction: Port | None  # optional
     amplitudes: Port  # Amplitudes
     averages: Port  # TrialAverages
+    courses: Gather  # Courses
 
 
 def modelled(
@@ -138,6 +139,7 @@ def wire_task(
         gm_fraction,
         amplitudes,
         averages,
+        extracted,
     )
 
 

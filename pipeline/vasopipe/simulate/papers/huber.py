@@ -11,6 +11,7 @@ from math import exp, log
 import numpy as np
 
 from vasopipe.models.adiabatic import hyperbolic_secant, pulse_efficiency
+from vasopipe.models.blur import neighbour_leakage
 from vasopipe.models.davis import davis_cmro2, davis_m
 from vasopipe.models.perfusion import Perfusion, PerfusionChange, bolus_passage, perfusion_change
 from vasopipe.models.sequence import (
@@ -25,6 +26,7 @@ from vasopipe.models.voxel import (
     Activation,
     Voxel,
     cortex_voxel,
+    dcbv_bias,
     division_sensitivity,
     gm_fraction_bias,
     intravascular_bias,
@@ -35,6 +37,7 @@ from vasopipe.simulate.papers.results import Check, Curve, compare
 
 _SOURCE = "Huber 2015"
 _check = partial(compare, _SOURCE)
+_inconsistent = partial(_check, inconsistent=True)
 _TISSUE = tissue_parameters(7)
 _EQUAL_DENSITIES = replace(_TISSUE, density_blood=1.0, density_gm=1.0)
 _FULL = VasoSequence(3.0, float(blood_nulling_time(2.1)))
@@ -48,58 +51,77 @@ _PERFUSION_CASES = {
     "no flow": (0.0, 1.6, 0.024, -34),
     "constant flow, no exchange": (0.015, 1.0, 0.0, -3.6),
 }
+# By subject: BOLD and CBV under hypercapnia, then under the stimulus, as fractions.
+_TABLE_4_4 = (
+    np.array(
+        [
+            (4.4, 3.5, 2.4, 3.1, 3.6),
+            (57, 47, 52, 37, 51),
+            (2.3, 2.0, 1.9, 2.1, 1.1),
+            (46, 41, 42, 36, 45),
+        ]
+    )
+    / 100
+)
+_HETEROGENEITY = 1.0  # s (Tab. 5.3)
 
 
 def checks() -> Iterator[Check]:
     """The dissertation's numbers, by chapter."""
     for part in (_timing, _signal, _pulse, _vessels, _davis, _perfusion, _blood_t1, _division):
         yield from part()
+    leak = 100 * neighbour_leakage(0.040, 0.028, 5 / 8)
+    yield _check(
+        "T2* blur into each neighbour: 40 ms, partial Fourier 5/8 (4.2.2)", 14, leak, "%", 1
+    )
 
 
 def _timing() -> Iterator[Check]:
     nulling = 1000 * _FULL.inversion_time
     yield _check("Nulling time of once-inverted blood (Tab. 5.5)", 1455, nulling, "ms", 1)
-    losses = "It seems to allow for losses in the pulse: a further factor of 0.96 in ξ gives it."
+    losses = "2100 ms × ln 1.5 is 851 ms. A further factor of 0.96 in ξ gives 765 ms."
     for where, efficiency, published, tolerance, reason in (
-        ("ξ = 0.95 (3.1.3)", 0.95, 1330, 10, "1330 ms needs ξ = 0.94, or a blood T1 of 2.07 s."),
+        (
+            "ξ = 0.95 (3.1.3)",
+            0.95,
+            1330,
+            10,
+            "2100 ms × ln 1.9 is 1348 ms; 1330 ms needs ξ = 0.94.",
+        ),
         ("ξ = 0.75 (4.3.1)", 0.75, 765, 1, losses),
-        ("ζ = 0.65 (5.1.5)", 0.825, 1100, 10, "This section's ζ values fit a blood T1 of 2.2 s."),
+        ("ζ = 0.65 (5.1.5)", 0.825, 1100, 10, "2100 ms × ln 1.65 is 1052 ms; 1100 ms needs 2.2 s."),
     ):
         value = 1000 * blood_nulling_time(2.1, efficiency)
         recomputed = 2100 * log(2 * efficiency)
-        yield _check(
+        yield _inconsistent(
             f"Nulling time at {where}", published, value, "ms", tolerance, reason, recomputed
         )
-    yield _check(
+    yield _inconsistent(
         "Nulling time of original VASO, TR 3 s (Fig. 3.4)",
         560,
         1000 * _ORIGINAL.inversion_time,
         "ms",
         10,
-        "It is nearer the 620 ms that Eq. 2.30 gives for an inversion every 1.5 s.",
+        "2100 ms × ln(2 ÷ (1 + exp(−3 ÷ 2.1))) is 1004 ms; an inversion every 1.5 s gives 620 ms.",
         2100 * log(2 / (1 + exp(-3 / 2.1))),
     )
 
 
 def _signal() -> Iterator[Check]:
-    for field, tr, blood, gm, published in ((7, 3, 2.1, 1.9, 8.7), (3, 4, 1.6, 1.2, 3.6)):
-        new = VasoSequence(tr, float(blood_nulling_time(blood)))
-        old = VasoSequence(tr, float(blood_nulling_time(blood, 1, tr)), variant="original")
-        gain = tissue_mz(new, gm, new.inversion_time) / tissue_mz(old, gm, old.inversion_time)
-        power = blood / gm  # Turns blood's decay by the nulling time into that of GM.
-        by_hand = (1 - 2 * 0.5**power + exp(-tr / 2 / gm)) / (
-            1 - 2 * ((1 + exp(-tr / blood)) / 2) ** power + exp(-tr / gm)
+    """The gains are at the inversion times of Fig. 3.4 and 3.5, and the efficiency of 3.1.3."""
+    unnulled = "At the stated 1330 and 560 ms, Eq. 2.29 gives 0.465 ÷ 0.229. 560 ms nulls no blood."
+    for field, tr, gm, (late, early), published, reason in (
+        (7, 3, 1.9, (1.33, 0.56), 8.7, unnulled),
+        (3, 4, 1.2, (1.015, 0.625), 3.6, ""),
+    ):
+        new, old = VasoSequence(tr, late, 0.95), VasoSequence(tr, early, 0.95, variant="original")
+        gain = abs(tissue_mz(new, gm, late) / tissue_mz(old, gm, early))
+        first, second = (
+            1 - 1.9 * exp(-ti / gm) + 0.9 * exp(-since / gm)
+            for ti, since in ((late, tr / 2), (early, tr))
         )
-        yield _check(
-            f"GM signal of SS-SI over original VASO at {field} T (3.1.4)",
-            published,
-            gain,
-            "",
-            0.1,
-            "The steady state of the stated TR and T1 does not give it. The divisor is small, and "
-            "moves much with the inversion time and efficiency, which are not stated.",
-            by_hand,
-        )
+        what = f"GM signal of SS-SI over original VASO at {field} T (3.1.4)"
+        yield _inconsistent(what, published, gain, "", 0.1, reason, abs(first / second))
     short, long = (tissue_mz(VasoSequence(tr, 1.0, 0.85), 1.9, 1.0) for tr in (3, 5))
     what = "Measured loss of GM signal from TR 3 s to 5 s, ± SD (5.4.3)"
     yield _check(what, 32, 100 * (1 - long / short), "%", 12)
@@ -130,7 +152,7 @@ def _vessels() -> Iterator[Check]:
         voxel_signal(voxel, Magnetisation(1, 1), te, _EQUAL_DENSITIES)
         for voxel in (rest, replace(rest, delta_r2star_venous=-22.4 + 0.77), Voxel(gm=rest.gm))
     )
-    yield _check(
+    yield _inconsistent(
         "Intravascular BOLD term C1 at TE 12 ms (Tab. 4.2)",
         -0.0098,
         (before - after) / gm,
@@ -143,30 +165,24 @@ def _vessels() -> Iterator[Check]:
 
 
 def _davis() -> Iterator[Check]:
-    """The mean row of Tab. 4.4, recomputed through CBF (Eq. 2.36, 2.37)."""
-    m = davis_m(0.034, 1.49)
-    cmro2 = 100 * (davis_cmro2(0.018, m, 1.42) - 1)
-    hypercapnia, task = 1.49 ** (1 / 0.38), 1.42 ** (1 / 0.38)
-    m_by_hand = 3.4 / (1 - hypercapnia**-0.8)
-    cmro2_by_hand = 100 * ((1 - 1.8 / m_by_hand) * task**0.8 - 1)
-    voxelwise = "The table has means of voxel-wise values, which its other columns do not give."
-    yield _check("M of the ROI (4.3.2)", 6, 100 * m, "%", 1)
+    """The ROI-wise values of 4.3.2, for each subject of Tab. 4.4 and then averaged.
+
+    The table's own M and ΔCMRO2 are means over unpublished voxels, and cannot be checked.
+    """
+    gas_bold, gas_cbv, bold, cbv = _TABLE_4_4
+    steps = np.vstack([np.zeros(4), np.diag([0.0005, 0.005, 0.0005, 0.005])])[..., None]
+    m = davis_m(gas_bold + steps[:, 0], 1 + gas_cbv + steps[:, 1])
+    cmro2 = 100 * (davis_cmro2(bold + steps[:, 2], m, 1 + cbv + steps[:, 3]).mean(axis=1) - 1)
+    rounding = np.abs(cmro2[1:] - cmro2[0]).sum()
+    yield _check("M of the ROI (4.3.2)", 6, 100 * m[0].mean(), "%", 1)
     yield _check(
-        "ΔCMRO2 of the ROI (4.3.2)",
-        41,
-        cmro2,
-        "%",
-        1,
-        "The mean row of Tab. 4.4 gives our value; the text does not state its inputs.",
-        cmro2_by_hand,
+        "ΔCMRO2 of the ROI (4.3.2), ± the inputs' rounding", 41, cmro2[0], "%", 1 + rounding
     )
-    yield _check("M in Tab. 4.4", 12.3, 100 * m, "%", 0.1, voxelwise, m_by_hand)
-    yield _check("ΔCMRO2 in Tab. 4.4", 26, cmro2, "%", 1, voxelwise, cmro2_by_hand)
 
 
 def _response(case: str, sequence: VasoSequence = _REFERENCE) -> PerfusionChange:
     flow, flow_ratio, permeability, _ = _PERFUSION_CASES[case]
-    rest = Perfusion(flow=flow, permeability=permeability)
+    rest = Perfusion(flow=flow, permeability=permeability, heterogeneity=_HETEROGENEITY)
     return perfusion_change(rest, rest.activated(flow_ratio=flow_ratio), sequence, _TISSUE)
 
 
@@ -178,21 +194,32 @@ def _perfusion() -> Iterator[Check]:
     exchanged = 100 * (1 - bolus_passage(Perfusion(), 2.5)[59])
     yield _check("Blood water that exchanges (Fig. 5.3)", 80, exchanged, "%", 10)
 
+    near = (
+        "Blood that felt the last readout still fills the veins, and flow changes how much. The "
+        "dissertation states neither the figure's timing nor its kernel's direction and ends."
+    )
     stale = (
-        "By Eq. 5.4, blood that felt the last readout still fills the veins, and a change in "
-        "transit time changes how much. The dissertation smooths this in a way that it does not "
-        "specify; and it nulls arterial blood even without flow, which Eq. 5.4 cannot do."
+        "At a constant flow, dilated vessels hold more blood that felt the last readout. The "
+        "dissertation has arterial blood nulled even without flow, which our Eq. 5.4 does not."
     )
     faint = (
         "Tissue keeps 3 % of its signal at this TR, so that slightly un-nulled blood outweighs "
         "it. The dissertation does not state the timing that it simulated."
     )
-    rows = [(case, _REFERENCE, "SS-SI", "5.4", stale) for case in _PERFUSION_CASES]
+    rows = [
+        (case, _REFERENCE, "SS-SI", "5.4", why)
+        for case, why in zip(_PERFUSION_CASES, (near, near, stale, stale), strict=True)
+    ]
     rows.append(("flow and exchange", _ORIGINAL, "original", "5.9", faint))
     for case, sequence, name, figure, reason in rows:
         flow, ratio, permeability, published = _PERFUSION_CASES[case]
         stepped = stepped_perfusion_bias(
-            flow, ratio, permeability, sequence.inversion_time, original=sequence is _ORIGINAL
+            flow,
+            ratio,
+            permeability,
+            sequence.inversion_time,
+            original=sequence is _ORIGINAL,
+            heterogeneity=_HETEROGENEITY,
         )
         what = f"Bias of {name} VASO in 101 compartments: {case} (Fig. {figure})"
         value = 100 * _response(case, sequence).bias
@@ -202,14 +229,14 @@ def _perfusion() -> Iterator[Check]:
 
 def _blood_t1() -> Iterator[Check]:
     ti = _FULL.inversion_time
-    yield _check(
+    yield _inconsistent(
         "Blood left by an error of 100 ms in its T1 (5.2.1)",
         2.5,
         -100 * blood_mz(_FULL, 2.2, ti),
         "% of M0",
         0.1,
-        "2.5 % needs a shorter inversion time than that of a full inversion. Reading out 100 ms "
-        "late, which the sentence may also mean, leaves 4.7 %.",
+        "Eq. 2.29 gives 2^(1 − 2.1 ÷ 2.2) − 1. For a readout 100 ms late, which the sentence may "
+        "also mean, it gives 1 − exp(−0.1 ÷ 2.1), or 4.7 %.",
         100 * (2 ** (1 - 2.1 / 2.2) - 1),
     )
     states = cortex_voxel(_TISSUE, [0, 0.25 * _TISSUE.cbv_rest])
@@ -224,33 +251,37 @@ def _blood_t1() -> Iterator[Check]:
 def _division() -> Iterator[Check]:
     """Sections 5.3 and 5.4: what intravascular BOLD and partial volumes do."""
     veins_only = replace(_TISSUE, t1_gm=1.95, t2star_venous=0.0128, venous_fraction=1 - 1e-12)
-    activation = Activation(0.25, 1.0, delta_r2star=-1.46, delta_r2star_venous=1.46 - 1.43)
+    with_bold, without = (
+        1 + dcbv_bias(_FULL, 0.019, veins_only, Activation(0.25, 1.0, -1.46, 1.46 - blood))
+        for blood in (1.43, 0)
+    )
 
-    def by_hand(te: float) -> float:
+    def by_hand(blood: float) -> float:
         """Eq. 5.16, divided through by the tissue's part."""
         weight = 0.87 * (1 - exp(-1.5 / 2.1)) / (0.89 * (1 - exp(-1.5 / 1.95)))
-        weight *= exp(te / 0.0251 - te / 0.0128)
-        return (1 + weight * 0.055 / 0.945) / (1 + weight * exp(-0.03 * te) * 0.06875 / 0.93125) - 1
+        weight *= exp(0.019 / 0.0251 - 0.019 / 0.0128)
+        active = weight * exp((blood - 1.46) * 0.019) * 0.06875 / 0.93125
+        return (1 + weight * 0.055 / 0.945) / (1 + active) - 1
 
     yield _check(
-        "Bias from intravascular BOLD with the values of Tab. 5.5 (5.3.1)",
+        "VASO with blood's ΔR2* at 1.43/s, over that at 0 (Fig. 5.11B, Tab. 5.5)",
         7,
-        100 * intravascular_bias(_FULL, 0.019, veins_only, activation),
+        100 * (with_bold / without - 1),
         "%",
         1,
-        "With the table's blood T2* of 12.8 ms, the factor C of Eq. 5.10 is 0.48, and Eq. 5.16 "
-        "halves the change. A small overestimate needs mostly arterial dilation.",
-        100 * (by_hand(0.019) / by_hand(0) - 1),
+        "The bias is near TE·ΔR2* times the active CBV over its change, which the figure does not "
+        "state. We take the 25 % of the text.",
+        100 * (by_hand(1.43) / by_hand(0) - 1),
     )
-    what = "The same at the measured arterial share of 71 %: below 7 % (3.1.2)"
+    what = "Intravascular bias at the measured arterial share of 71 %: below 7 % (3.1.2)"
     yield _check(what, 0, 100 * intravascular_bias(_FULL, 0.019, _TISSUE), "%", 7)
-    yield _check(
+    yield _inconsistent(
         "Bias when 40 % of GM is taken for 44 % (5.4.2)",
         -20,
         100 * gm_fraction_bias(0.40, 0.44),
         "%",
         1,
-        "ΔCBV varies as 1/GM. The published bias is that of 10 percentage points: 50 % for 40 %.",
+        "40 ÷ 44 − 1 is −9 %. The published bias is that of 10 percentage points: 50 % for 40 %.",
         -100 / 11,
     )
 
@@ -280,7 +311,7 @@ def curves() -> Iterator[Curve]:
         yield draw(case, np.arange(1, 101), 100 * _response(case).by_compartment)
 
     arrivals = np.linspace(0.6, 1.8, 25)
-    states = [Perfusion(arrival_time=arrival) for arrival in arrivals]
+    states = [Perfusion(arrival_time=arrival, heterogeneity=_HETEROGENEITY) for arrival in arrivals]
     changes = [perfusion_change(s, s.activated(), _REFERENCE, _TISSUE) for s in states]
     draw = partial(Curve, _SOURCE, "Fig. 5.7C: inflow, TI 1.1 s", "Arrival at rest (s)", "ΔS/S (%)")
     yield draw("101 compartments", arrivals, [100 * change.change for change in changes])

@@ -57,7 +57,13 @@ def bloch_torrey_rate(
 
 
 def stepped_perfusion_bias(
-    flow: float, flow_ratio: float, permeability: float, inversion_time: float, *, original: bool
+    flow: float,
+    flow_ratio: float,
+    permeability: float,
+    inversion_time: float,
+    *,
+    original: bool,
+    heterogeneity: float = 0.0,
 ) -> float:
     """The 101-compartment model (Huber 2015, Tab. 5.2, 5.3) in 2 ms steps of the midpoint rule.
 
@@ -89,7 +95,13 @@ def stepped_perfusion_bias(
     else:
         m[:, 0] = 1
         m = (1 - math.exp(inversion_time / 2.1)) * wait(m, 1.5 - inversion_time)
-    rest, active = (wait(m, inversion_time)[:, 1:] * volume).sum(axis=1)
+    m = wait(m, inversion_time)[:, 1:]
+    total, weight = np.zeros((2, 2))
+    for n in range(99, -1, -1) if flow and heterogeneity else ():  # a running mean, up the chain
+        stay = blood[:, n] / flows[:, 0] / heterogeneity
+        m[:, n] = (total := total + stay * m[:, n]) / (weight := weight + stay)
+        total, weight = total * np.exp(-stay), weight * np.exp(-stay)
+    rest, active = (m * volume).sum(axis=1)
     return float((active / rest - 1) / (volume[1, 100] / volume[0, 100] - 1) - 1)
 
 

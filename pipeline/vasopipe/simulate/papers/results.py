@@ -8,6 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 Verdict = Literal["pass", "fail", "discrepancy"]
+REPRODUCED, INCONSISTENT, NOT_REPRODUCED = (
+    "reproduced",
+    "inconsistent in the paper",
+    "not reproduced by us",
+)
 
 # Monte Carlo values may stray by this many standard errors.
 SIGMAS = 3
@@ -17,9 +22,9 @@ SIGMAS = 3
 class Check:
     """A `published` number and our `value`, which may differ by `tolerance`, all in `unit`.
 
-    Where the published number is known not to follow from its paper, `reason` says why, and our
-    value must instead be within `recomputed_tolerance` of `recomputed`, which is worked out by
-    another method, without the models.
+    Where the two are known to differ, `reason` says how, and our value must instead be within
+    `recomputed_tolerance` of `recomputed`, which is worked out by another method, without the
+    models. The paper is `inconsistent` only if its own equations and values show that.
     """
 
     source: str
@@ -31,6 +36,7 @@ class Check:
     reason: str = ""
     recomputed: float = math.nan
     recomputed_tolerance: float = math.nan
+    inconsistent: bool = False
 
     @property
     def verdict(self) -> Verdict:
@@ -40,6 +46,12 @@ class Check:
         if abs(self.value - self.published) <= self.tolerance:
             return "pass"
         return "discrepancy" if self.reason else "fail"
+
+    @property
+    def finding(self) -> str:
+        if self.verdict != "discrepancy":
+            return REPRODUCED if self.verdict == "pass" else "failed"
+        return INCONSISTENT if self.inconsistent else NOT_REPRODUCED
 
 
 @dataclass(frozen=True)
@@ -70,10 +82,20 @@ def compare(
     reason: str = "",
     recomputed: float = math.nan,
     within: ArrayLike | None = None,
+    inconsistent: bool = False,
 ) -> Check:
     """A check from NumPy scalars. A closed form must be met to six digits, unless `within` says."""
     within = 1e-6 * abs(recomputed) if within is None else within
     ours, allowed, close = (float(np.asarray(x).item()) for x in (value, tolerance, within))
     return Check(
-        source, what, float(published), ours, unit, allowed, reason, float(recomputed), close
+        source,
+        what,
+        float(published),
+        ours,
+        unit,
+        allowed,
+        reason,
+        float(recomputed),
+        close,
+        inconsistent,
     )

@@ -114,7 +114,8 @@ def _shares() -> Iterator[Check]:
             ours[i],
             "%",
             0.5,
-            "The published shares need blood to decay faster than the stated 30.4 1/s and Eq. 9c.",
+            "The paper does not say whether CBV changes here; if not, the microvasculature has "
+            "14.7 %. Its shares need blood to decay faster than we get from 30.4 1/s and Eq. 9c.",
             again[i],
         )
 

@@ -99,7 +99,8 @@ def _check(expected: Expectation, rows: pd.DataFrame, reason: str) -> dict[str, 
             coverage = 100 * truth.between(rows["ci_low"], rows["ci_high"]).mean()
     covered = not expected.coverage or COVERAGE_PCT[0] <= coverage <= COVERAGE_PCT[1]
     verdict = "pass" if abs(worst) <= expected.tolerance and covered else "fail"
-    if verdict == "fail" and expected.limit and abs(worst) < abs(truth.mean()):
+    known = min(expected.pinned, 0) <= worst <= max(expected.pinned, 0)
+    if verdict == "fail" and expected.limit and known and covered:
         verdict, reason = "discrepancy", expected.limit
     return {
         "what": expected.what,

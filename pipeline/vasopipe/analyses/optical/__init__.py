@@ -1,0 +1,1 @@
+"""VASO beside a concurrent optical recording of total haemoglobin."""

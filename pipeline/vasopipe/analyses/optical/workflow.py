@@ -1,0 +1,37 @@
+"""Comparing each VASO task that has a recording of total haemoglobin with it."""
+
+from contextlib import suppress
+
+from vasopipe.analyses.optical.nodes import compare_optical
+from vasopipe.analyses.optical.settings import Settings
+from vasopipe.analyses.response.workflow import modelled, planned_tasks
+from vasopipe.analyses.scope import Inventory, Planned, Scope
+from vasopipe.errors import InputError
+from vasopipe.study.kinds import Kind
+from vasopipe.study.physio import find_column, find_physio
+
+
+def plan(inventory: Inventory[Settings]) -> list[Planned]:
+    names, tasks = inventory.config.optical.names, []
+    for task in modelled(inventory, Kind.VASO):
+        with suppress(InputError):
+            if any(find_column(find_physio(x), names) for x in inventory.tasks(Kind.VASO)[task]):
+                tasks.append(task)
+    need = f"events, and a _physio file with the column {names[0]}"
+    return [Planned("comparison with optical imaging", tasks, need)]
+
+
+def wire(scope: Scope[Settings]) -> None:
+    (planned,), config = plan(scope), scope.config
+    if config.optical.column and not planned.on:
+        scope.warnings.append(f"{scope.session.entities}: optical.column needs {planned.need}.")
+    for task in planned_tasks(scope, planned):
+        scope.graph.add(
+            compare_optical,
+            task.entities,
+            entities=task.entities,
+            runs=task.courses,
+            physio={x.entities: find_physio(x) for x in scope.tasks(Kind.VASO)[task.entities]},
+            settings=config.optical,
+            cbv_rest=config.cbv_rest,
+        )
