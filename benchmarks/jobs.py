@@ -1,5 +1,6 @@
 """The benchmarks. Each yields (what, ours, peer's, ratio, target) rows."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -9,6 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import phantoms
 from measure import Command, Cost, medians
@@ -114,6 +116,41 @@ def layers(bench: Bench) -> Iterator[Row]:
     )
     bench.time(command, repeats=1)
     yield from _compare("`layers`, `sc_rim`", *bench.time(command, other), "≤ 0.7×", "≤ 0.6×")
+
+
+def sheet(bench: Bench) -> Iterator[Row]:
+    """Our commands start from the rim. LayNii's are given the layers, which are not timed."""
+    rim, made = bench.data / "laynii/sc_rim.nii.gz", bench.folder / "l.nii.gz"
+    if not (layering := peer("LN2_LAYERS", "-rim", rim, "-nr_layers", 10, "-output", made)):
+        yield "`columns`, `flatten`, `smooth`", "skipped: no LN2_LAYERS", "", "", ""
+        return
+    bench.time(layering, ours("columns", rim, "-o", bench.out), repeats=1)
+    count = json.loads((bench.out / "columns.json").read_text())["NumberOfColumns"]
+    middle, layered = (bench.folder / f"l_{x}_equidist.nii.gz" for x in ("midGM", "layers"))
+    image, origin = nib.load(middle), bench.folder / "origin.nii.gz"
+    marks = np.asarray(image.dataobj).copy()
+    voxels = np.argwhere(marks)
+    centre = voxels[np.linalg.norm(voxels - voxels.mean(axis=0), axis=1).argmin()]
+    marks[tuple(centre)] = 2
+    nib.save(nib.Nifti1Image(marks, image.affine, image.header), origin)
+    point, depth = (
+        nib.affines.apply_affine(image.affine, centre),
+        bench.folder / "l_metric_equidist.nii.gz",
+    )
+    for command, other in (
+        (("columns", rim), ("LN2_COLUMNS", "-rim", rim, "-midgm", middle, "-nr_columns", count)),
+        (
+            ("flatten", "--rim", rim, "--radius", 10, "--centre", *point),
+            ("LN2_MULTILATERATE", "-rim", rim, "-control_points", origin, "-radius", 10),
+        ),
+        (
+            ("smooth", depth, "--rim", rim, "--n-layers", 10, "--fwhm", 2.355),
+            ("LN2_LAYER_SMOOTH", "-layer_file", layered, "-input", depth, "-FWHM", 1),
+        ),
+    ):
+        bench.time(own := ours(*command, "-o", bench.out), repeats=1)
+        costs = bench.time(own, peer(*other, "-output", bench.out / "peer.nii.gz"))
+        yield from _compare(f"`{command[0]}`, `sc_rim`", *costs, "≤ 0.5×", "")
 
 
 def boco(bench: Bench) -> Iterator[Row]:
@@ -235,5 +272,5 @@ def head(bench: Bench) -> Iterator[Row]:
 
 JOBS = {
     job.__name__: job
-    for job in (moco, layers, boco, t1, subject, length, brain, head, start, monte_carlo)
+    for job in (moco, layers, sheet, boco, t1, subject, length, brain, head, start, monte_carlo)
 }

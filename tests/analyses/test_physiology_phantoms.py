@@ -210,10 +210,15 @@ def test_a_wrong_response_model_is_pointed_out_and_can_be_replaced(tmp_path):
     events = [(20.0 + 37 * i, 4.0, "tap") for i in range(7)]
     write_run(tmp_path, "task-tap", early, events, 280)
     out, warnings = analyse(tmp_path)
+    assert "glm.vaso_response" not in warnings
+    assert value(summary(out, "tap"), "left", "dcbv_pct") == pytest.approx(30 / 0.945, rel=0.2)
+    out, warnings = analyse(tmp_path, glm={"fit_latency": False})
     assert "`fast`" in warnings and "glm.vaso_response" in warnings
     assert value(summary(out, "tap"), "left", "dcbv_pct") < 25
     dynamics = read_table(out, "*desc-dynamics_stats").query("roi == 'left'")
     assert pd.isna(dynamics.query("measure == 'overshoot'").value).all()
-    out, warnings = analyse(tmp_path, glm={"vaso_response": {"delay": 3.0, "dispersion": 1.5}})
+    out, warnings = analyse(
+        tmp_path, glm={"vaso_response": {"delay": 3.0, "dispersion": 1.5}, "fit_latency": False}
+    )
     assert "glm.vaso_response" not in warnings and "glm.response" in warnings
     assert value(summary(out, "tap"), "left", "dcbv_pct") == pytest.approx(30 / 0.945, rel=0.15)

@@ -151,7 +151,11 @@ def test_conditions_are_contrasted_by_depth_and_as_maps(two_tasks):
     rows = read_table(out / "sub-01", "*main_desc-contrasts_stats").query("quantity == 'bold_pct'")
     left = rows.query("roi == 'left' and 2 < layer < 9")
     assert (left.condition + left.minus == "ab").all()
-    assert left.value.to_numpy() == pytest.approx(3, abs=0.3)
+    truth = Analysed(bids, out).true_values().query("task == 'main' and quantity == 'bold_pct'")
+    truth = truth.query("roi == 'left' and 2 < layer < 9").pivot_table(
+        "voxel", "layer", "condition"
+    )
+    assert left.value.to_numpy() == pytest.approx((truth.a - truth.b).to_numpy(), abs=0.3)
     assert (left.p < 0.001).all()
     a, b, both = (
         read_image(out / "sub-01", f"*main_contrast-{x}_stat-effect_desc-bold_statmap")

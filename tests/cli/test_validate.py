@@ -30,6 +30,7 @@ def quick_checks(monkeypatch):
     return checks
 
 
+@pytest.mark.long
 def test_writes_the_table_and_the_page(tmp_path, capsys):
     assert main(["validate", "-o", str(tmp_path)]) == 0
     table = pd.read_csv(tmp_path / "validation.tsv", sep="\t").query("part == 'papers'")

@@ -225,6 +225,7 @@ def test_a_full_disk_loses_nothing(again, monkeypatch):
     assert contents(again / "out") == expected
 
 
+@pytest.mark.long
 def test_the_same_command_finishes_after_a_kill(done, tmp_path):
     command = [*COMMAND, done / "bids", tmp_path, "participant"]
     for moment in ("resampling", "clusters"):
@@ -263,6 +264,7 @@ def test_input_is_no_place_for_output(done, capfd):
         assert "lies among the input" in capfd.readouterr().err
 
 
+@pytest.mark.long
 def test_real_sidecars_and_anatomy_with_two_subjects_at_once(shared_data, tmp_path):
     command = [*COMMAND, shared_data / "m1-hybrid", tmp_path, "participant", "--nprocs", "1"]
     jobs = [subprocess.Popen([*command, "--participant-label", *x]) for x in (["01", "03"], ["02"])]

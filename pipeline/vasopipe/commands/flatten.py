@@ -29,7 +29,7 @@ class Options(Common):
 def run(args: Options) -> dict[str, Path]:
     if args.radius / args.pixel > _MOST_PIXELS:
         raise InputError(f"The disc would be over {2 * _MOST_PIXELS} pixels wide. Raise --pixel.")
-    sheet = find_sheet(depth := load_depth(args.rim, args))
+    sheet = find_sheet(depth := load_depth(args.rim, args, args.centre, args.radius))
     with about(args.rim):
         disc = flat_disc(sheet, sheet.nearest(args.centre), args.radius)
     if disc.distortion > _MUCH_DISTORTION:

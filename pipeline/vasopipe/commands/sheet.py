@@ -9,17 +9,29 @@ from vasopipe.commands.base import Common
 from vasopipe.errors import InputError, about
 from vasopipe.steps.layers import CorticalDepth, cortical_depth
 from vasopipe.steps.regions import Grid
-from vasopipe.steps.registration.mapping import sample
 from vasopipe.study.images import load_labels, open_series
 
 _MOST_BYTES = 2**32
+_MARGIN_MM = 6.0
 
 
-def load_depth(path: Path, args: Common) -> CorticalDepth:
+def load_depth(
+    path: Path, args: Common, centre: tuple[float, ...] | None = None, reach: float = 0
+) -> CorticalDepth:
+    """Of all the rim, or of what lies up to `reach` mm from a `centre` that has cortex near it."""
     rim = load_labels(path)
+    labels, grid = rim.data, Grid(rim.shape, rim.affine)
+    if centre and np.isfinite(centre).all():
+        at, half = grid.locate(np.array(centre), np.eye(4)), (reach + _MARGIN_MM) / grid.voxel_size
+        box = tuple(
+            map(slice, *(np.clip(at + x, 0, rim.shape).astype(int) for x in (-half, half + 1)))
+        )
+        if np.isin((1, 2, 3), labels[box]).all():
+            labels = np.zeros_like(labels)
+            labels[box] = rim.data[box]
     with about(path), args.progress("Computing depth", 1):
-        depth = cortical_depth(rim.data, rim.affine, threads=args.nprocs)
-    args.warn([*rim.warnings, *depth.warnings])
+        depth = cortical_depth(labels, rim.affine, threads=args.nprocs)
+    args.warn([*rim.warnings, *(depth.warnings if labels is rim.data else ())])
     return depth
 
 
@@ -30,6 +42,8 @@ def values_at(
 
     `size` is the number of voxels that each volume of the result will have.
     """
+    from vasopipe.steps.registration.mapping import sample  # slow to load, and not always needed
+
     series = open_series(path)
     args.warn(series.warnings)
     if 4 * size * series.n_volumes > _MOST_BYTES:

@@ -74,12 +74,12 @@ def _show(context: Context, entities: Entities, rows: pd.DataFrame, settings: Dy
     if (known := rows.dropna(subset="value")).empty:
         context.show(DYNAMICS, f"{entities}: no response is clear enough to measure its shape.")
         return
-    for roi, own, under in by_roi(known[known.layer > 0]):
+    for roi, own, _ in (each for each in by_roi(known[known.layer > 0]) if not each[2]):
         condition = own.condition.value_counts().index[0]
         layers = rows[(rows.roi == roi) & (rows.condition == condition) & (rows.layer > 0)]
         name = f"{entities}_label-{label_for(str(roi))}_desc-dynamics"
         caption = f"{entities}, ROI {roi}, {condition}: dynamics by depth, with 95 % intervals."
-        context.show(DYNAMICS, partial(dynamics_picture, name, layers, caption), under=under)
+        context.show(DYNAMICS, partial(dynamics_picture, name, layers, caption))
     whole = known[known.layer == 0][[*_KEYS, "value", "ci_low", "ci_high"]]
     early, late = (
         f"{a:g} to {b:g} s" for a, b in (settings.overshoot_window, settings.undershoot_window)

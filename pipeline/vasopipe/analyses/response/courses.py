@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -112,8 +112,9 @@ def mean_changes(fit: SignalFit, averages: Sequence[Average]) -> list[np.ndarray
     used = np.unique(weights.indices)
     weights, rest = weights[:, used], fit.baseline[used].astype(float)
     sums = []
+    leak = fit.leak and replace(fit.leak, sizes=fit.leak.sizes[:, used].astype(float))
     for time, volume in enumerate(open_series(fit.signal.file.path).volumes()):
-        level = rest * fit.leak.factor(used, time) if fit.leak else rest
+        level = rest * leak.factor(np.s_[:], time) if leak else rest
         sums.append(weights @ (volume.ravel(order="F")[used] / level - 1))
     ends = np.cumsum([len(own) for _, own in averages])
     return np.split(100 * np.array(sums) / totals, ends[:-1], axis=1)

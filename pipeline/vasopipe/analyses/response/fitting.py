@@ -44,7 +44,7 @@ class Leak:
     courses: np.ndarray
     sizes: np.ndarray
 
-    def factor(self, voxels: np.ndarray, time: int | slice = np.s_[:]) -> np.ndarray:
+    def factor(self, voxels: np.ndarray | slice, time: int | slice = np.s_[:]) -> np.ndarray:
         """What to divide these voxels by."""
         return 1 + self.courses[time] @ self.sizes[:, voxels]
 

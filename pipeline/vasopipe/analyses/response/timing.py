@@ -81,8 +81,9 @@ def _report(context: Context, entities: Entities, rows: pd.DataFrame) -> None:
         "s",
         Intervals="95 %, of the noise alone.",
     )
-    for roi, own, under in by_roi(rows[rows.layer > 0].dropna(subset="value")):
+    known = rows[rows.layer > 0].dropna(subset="value")
+    for roi, own, _ in (each for each in by_roi(known) if not each[2]):
         name, shown = f"{entities}_label-{label_for(roi)}_desc-latency", own.assign(condition=roi)
         caption = f"{entities}, ROI {roi}: the response's delay by depth, with 95 % intervals."
-        context.show(sections.DYNAMICS, partial(profile_picture, name, shown, caption), under=under)
+        context.show(sections.DYNAMICS, partial(profile_picture, name, shown, caption))
     context.describe("The model's delay was fitted to each ROI and layer that responded surely.")

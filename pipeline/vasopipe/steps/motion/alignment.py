@@ -22,6 +22,7 @@ from vasopipe.steps.motion.target import (
 
 _POINTS = 120_000
 _LEAST_EXPLAINED = 0.9  # tiles are so pliable that unrelated smooth images reach 0.85
+_BEYOND_DOUBT = 0.03  # a fit that leaves less unexplained needs no search for a better one
 _ONE_SIDED = 5.0  # a direction that leaves this many times more unexplained has no say
 _LEAST_OVERLAP = 0.25
 _LARGEST_DISAGREEMENT = 0.5  # voxels, between the two directions of the fit
@@ -66,7 +67,9 @@ def _pair(
 
 
 def _best_fit(targets: list[Target], levels: list[Level], free: np.ndarray) -> Fit:
-    return search(targets, levels, free, descend(targets, levels, np.eye(4), free))
+    fit = descend(targets, levels, np.eye(4), free)
+    sure = fit.converged and fit.unexplained < _BEYOND_DOUBT and fit.overlap > 0.8
+    return fit if sure else search(targets, levels, free, fit)
 
 
 def _align(fixed: _Image, moving: _Image, weights: np.ndarray, model: IntensityModel) -> Alignment:

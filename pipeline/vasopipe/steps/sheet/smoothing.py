@@ -7,7 +7,7 @@ links only voxels of one layer whose normals agree, so values travel along the f
 import math
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from vasopipe.jit import kernel
 from vasopipe.parallel import ordered_map
@@ -51,10 +51,9 @@ def smooth_in_layers(
 def _taps(variance: float) -> np.ndarray:
     """Five samples of the Gaussian that gives them exactly this variance."""
 
-    def taps(ratio: float) -> np.ndarray:
-        return ratio ** (_TAPS**2) / (ratio ** (_TAPS**2)).sum()
-
-    return taps(optimize.brentq(lambda ratio: taps(ratio) @ _TAPS**2 - variance, 0, 1))
+    roots = np.roots([8 - 2 * variance, 0, 0, 2 - 2 * variance, -variance])
+    taps = roots[np.isreal(roots)].real.max() ** (_TAPS**2)
+    return taps / taps.sum()
 
 
 @kernel

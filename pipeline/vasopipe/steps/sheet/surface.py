@@ -41,7 +41,7 @@ class Sheet:
 
     def nearest(self, point: np.ndarray | tuple[float, ...]) -> int:
         distances = np.linalg.norm(self.points - point, axis=1)
-        if distances.min() > _FURTHEST_MM:
+        if not distances.min() <= _FURTHEST_MM:
             raise InputError(
                 f"the point ({', '.join(f'{x:.4g}' for x in point)}) is {distances.min():.0f} mm "
                 "from the cortex. Give world coordinates in mm, with x to the right and y to the "
