@@ -23,9 +23,15 @@ def test_the_tutorial_runs_as_written(tmp_path):
         check=False,
     )
     assert done.returncode == 0, done.stderr
-    assert done.stderr.count("estimating motion, nulled") == 2
-    for subject, n_layers in (("01", 6), ("02", 10)):
-        (table,) = tmp_path.glob(f"results/sub-{subject}/func/*_desc-laminar_profile.tsv")
-        assert pd.read_csv(table, sep="\t").layer.max() == n_layers
+    assert done.stderr.count("estimating motion, nulled") == 1
+    found, truth = (
+        pd.read_csv(next(tmp_path.glob(f"{x}/sub-01/func/*laminar_profile.tsv")), sep="\t")
+        .query("quantity == 'vaso_pct'")
+        .pivot_table("value", "depth", "roi")
+        for x in ("results", "study/derivatives/truth")
+    )
+    assert (found.positive - truth.patch).abs().max() < 0.4
+    assert found.peak.min() < -1.5
+    assert list(tmp_path.glob("results/sub-01/func/*space-flat_label-peak*.nii.gz"))
     assert (tmp_path / "results/group.html").exists()
     assert all(float(line.split("\t")[2]) < 0 for line in done.stdout.splitlines()[-3:])
