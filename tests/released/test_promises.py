@@ -64,7 +64,9 @@ class Marker:
 
 
 def results(out):
-    return {path.relative_to(out) for path in out.glob("[!.]*/**/*") if path.is_file()}
+    """All but the figures, which follow the ROIs that are found."""
+    paths = (path for path in out.glob("[!.]*/**/*") if path.is_file())
+    return {path.relative_to(out) for path in paths if path.suffix != ".svg"}
 
 
 @pytest.mark.long

@@ -128,9 +128,12 @@ def test_a_t1w_alone_gives_the_profile_of_the_active_cortex(write_study, tmp_pat
         "ball": {"mask": "ball-{sub}.nii.gz"},
         "disc": {"point": centre, "space": "anatomy", "radius": 6},
     }
-    errors = profiles(rois=rois).sub(truth, axis=0).abs().max()
+    found = profiles(rois=rois)
+    errors = found.sub(truth, axis=0).abs().max()
     print(errors)
-    assert errors[["positive", "ball", "disc"]].max() < 0.4
+    assert errors[["positive", "ball"]].max() < 0.4
+    # The disc is the patch's core, which responds more than its tapering edge.
+    assert 1 < found.disc.mean() / truth.mean() < 1.3
 
 
 def test_an_atlas_and_a_localiser_serve_both_sessions(tmp_path):

@@ -37,16 +37,17 @@ _CONDITIONS = {"a": 1.0, "b": 0.9, "c": 0.8, "d": 0.6, "e": 0.5, "f": 0.4}
 
 
 def cases(repeats: int = 8) -> list[Case]:
-    """`repeats` is the number of studies in each case."""
+    """`repeats` is the number of studies in a case; those with few estimates a study get more."""
+    many = 3 * repeats
     blocks = _BLOCKS | {"conditions": dict(list(_CONDITIONS.items())[::2])}
     events = _EVENTS | {"conditions": _CONDITIONS}
-    cluster_error = 100 * math.sqrt(_ALPHA * (1 - _ALPHA) / (repeats * len(_CONDITIONS)))
+    cluster_error = 100 * math.sqrt(_ALPHA * (1 - _ALPHA) / (many * len(_CONDITIONS)))
     return [
-        _coverage("Intervals for blocks", "Blocks of 21 s", blocks, repeats, 1000),
+        _coverage("Intervals for blocks", "Blocks of 21 s", blocks, 2 * repeats, 1000),
         _coverage("Intervals for events", "Jittered events of 4 s", events, repeats, 2000),
         Case(
             "False positives",
-            f"{repeats} studies of {len(_CONDITIONS)} conditions without a response. {_NOISE} The "
+            f"{many} studies of {len(_CONDITIONS)} conditions without a response. {_NOISE} The "
             "rate of maps with a cluster may stray by three binomial standard errors.",
             _study({"design": events, "response": {"scale": 0}}, seed=3000, rim=None),
             tuple(
@@ -57,11 +58,11 @@ def cases(repeats: int = 8) -> list[Case]:
                     ("maps with a corrected cluster", "clusters", round(3 * cluster_error, 1)),
                 )
             ),
-            repeats,
+            many,
             _false_positives,
         ),
         *_varying(repeats),
-        _selection(3 * repeats),
+        _selection(many),
         *map(_latency, (3.5, 6.5)),
         *_artefacts(),
     ]
