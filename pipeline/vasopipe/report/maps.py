@@ -140,6 +140,7 @@ def layers_picture(
 def flat_picture(name: str, maps: Mapping[str, np.ndarray], reach: float, caption: str) -> Picture:
     """A row for each (u, v, 3) map of changes, whose sides are `reach` mm from its middle."""
     figure, axes = new_figure(len(maps), 3, size=(3.2, 2.7), sharex=True, sharey=True)
+    figure.set_layout_engine("compressed")
     for row, (title, flat) in zip(axes, maps.items(), strict=True):
         limit = window(np.abs(flat))[1]
         for axis, depth, pixels in zip(row, ("deep", "middle", "upper"), flat.T, strict=True):

@@ -62,7 +62,7 @@ class Slices:
         """Which slice holds most of a mask, and the mask's (x, y) ends in mm from the top left."""
         cuts = np.array([self.take(mask, position)[::-1] for position in self.positions])
         best = int(cuts.sum(axis=(1, 2)).argmax())
-        pixels = np.argwhere(cuts[best] if cuts.any() else ~cuts[best])[:, ::-1]
+        pixels = np.argwhere(cuts[best] if cuts.any() else cuts[best] == 0)[:, ::-1]
         ends = np.percentile(pixels, [2, 98], axis=0) + np.array([[0], [1]])
         return best, ends * (self.width, self.height) / cuts.shape[:0:-1]
 

@@ -30,7 +30,10 @@ def slab_viewer(
     maps: Mapping[str, np.ndarray],
     caption: str,
 ) -> Viewer:
-    """`rim` is labels and their affine. `rois` are masks, and `maps` z values with 0 for none."""
+    """`rim` is labels and their affine. `maps` are z values, with 0 for none.
+
+    `rois` are masks. Each is first shown in the slice where its values add up to most.
+    """
     brain = np.isfinite(backdrop)
     slices, (low, high) = Slices(backdrop.shape, affine, _MOST_SLICES, brain), window(backdrop)
 
@@ -43,7 +46,7 @@ def slab_viewer(
         lines = (x * (x < 3) * _beside(x == 3) for x in labels)
         outlines["Borders: CSF blue, WM red"] = _address(lines, to_rgba_array(_BORDERS))
     for (name, mask), (word, colour) in zip(rois.items(), _ROIS.items(), strict=False):
-        lines = (_beside(x.repeat(_ZOOM, 0).repeat(_ZOOM, 1)) for x in cut(mask))
+        lines = (_beside(x.repeat(_ZOOM, 0).repeat(_ZOOM, 1)) for x in cut(mask > 0))
         outlines[f"ROI {name}: {word}"] = _address(lines, to_rgba_array(colour))
     coloured = {}
     for name, z in maps.items():

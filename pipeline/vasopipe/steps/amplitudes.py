@@ -18,6 +18,7 @@ from vasopipe.steps.glm import Glm
 from vasopipe.steps.response import HYPERCAPNIA
 
 MIN_RUNS = 4
+_SLIGHT = 0.03  # of the amplitude
 _LEAST_DOF = 2.5
 _PRIOR_DOF = 4  # what the noise counts for against blocks that scatter less than it predicts
 Name = str | Pair
@@ -122,10 +123,14 @@ class Pooled:
         return result
 
     def agreement(self, name: str) -> np.ndarray:
-        """The p-value of the runs' scatter, given that of their blocks; NaN for a single run."""
+        """The p-value of the runs' scatter, given that of their blocks; NaN for a single run.
+
+        It is 1 for a scatter so small that moving the head between the runs would explain it.
+        """
         (scatter, count), within = self._scatter(name), self._over_blocks(name)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return special.fdtrc(count - 1, within.dof, scatter / within.variance)
+            p = special.fdtrc(count - 1, within.dof, scatter / within.variance)
+        return np.where(scatter * count < (_SLIGHT * within.value) ** 2, 1, p)
 
     @staticmethod
     def _apart(first: Estimate, second: Estimate) -> Estimate:

@@ -152,6 +152,13 @@ def average_regions(context: Context, entities: Entities, runs: list[Courses]) -
         result.averages.update({(name, quantity): one for name, one in average_trials(own).items()})
     if not result.averages:
         raise NotApplicable
+    first = next(iter(modelled_courses(runs).values()))[0]
+    gaps = np.diff(np.unique([onset for own in first.trials.values() for onset, _ in own]))
+    if gaps.size and np.median(gaps) < np.median(np.diff(first.design.times)):
+        context.warn(
+            f"{entities}: most trials come closer than the volumes do, so the trial averages and "
+            "dynamics may describe whole trains of them. List such trains as blocks in the events."
+        )
     save_averages(context, result, "trialaverage", sections.results(entities))
     return result
 

@@ -112,10 +112,6 @@ def wire_task(
         parts += [chosen, *drawn.split(graph, chosen.node, chosen)]
     regions = graph.add(courses.join_regions, name, parts=Gather(parts))
     graph.add(save_masks, name, entities=name, regions=regions, space=space)
-    for key, port in (drawn.patches | patches).items():
-        if key and (radius := config.rois[key].radius):
-            where = {"patches": port, "terrain": drawn.terrain, "radius": radius}
-            graph.add(flatten_maps, f"{name}_{key}", activation=activation, **where)
     shown = {"regions": regions.or_none(), "rim": drawn.rim and drawn.rim.or_none()}
     graph.add(
         show_task, name, entities=name, runs=all_fits, activation=activation.or_none(), **shown
@@ -130,6 +126,10 @@ def wire_task(
     averages = graph.add(profiles.average_regions, name, entities=name, runs=extracted)
     graph.add(compare_methods, name, task=timed, runs=extracted, settings=config.glm)
     graph.add(contrast_conditions, name, task=timed, settings=config.glm)
+    for key, port in (drawn.patches | patches).items():
+        if key and (radius := config.rois[key].radius):
+            where = {"patches": port, "terrain": drawn.terrain, "radius": radius}
+            graph.add(flatten_maps, f"{name}_{key}", activation=activation, **where)
     return TaskPorts(
         name,
         Gather(run.run for run in runs.values()),
