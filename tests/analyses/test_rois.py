@@ -204,3 +204,13 @@ def test_few_runs_that_disagree_and_one_block_of_gas_bring_warnings(tmp_path):
     assert "one block of hypercapnia" in " ".join(result.warnings)
     covers = read_sidecar(out / "sub-01", "*tapping_desc-laminar_profile")["Intervals"]
     assert "between blocks, but not between runs" in covers
+
+
+def test_a_flat_profile_under_a_pial_vein_stays_flat(tmp_path):
+    own = task("tap", {"a": 1}, left=1)
+    own["response"] |= {"bold_pct": [0.8, 0.8, 1, 2, 8], "csf_bold": 1}
+    own["design"] |= {"repeats": 6}
+    bids = simulate(tmp_path / "bids", tasks=[own], rois=SIDES, noise={"snr": 50})
+    rows = load_table(analyse(bids)[1], "profile").query("quantity == 'vaso_pct'")
+    profiles = rows.pivot_table("value", "layer", "roi")
+    assert (profiles.positive / profiles.left).to_numpy() == pytest.approx(1, abs=0.12)

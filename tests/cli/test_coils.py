@@ -6,6 +6,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.ndimage import gaussian_filter
 
 from vasopipe.cli.main import main
 from vasopipe.interfaces import CombineCoils
@@ -18,7 +19,7 @@ def array(tmp_path_factory):
     """12 coils around a head 64 voxels long. The field of view is its first half."""
     folder, rng = tmp_path_factory.mktemp("coils"), np.random.default_rng(0)
     x, y = np.mgrid[:32, :64]
-    head = 1000 + 250 * np.sin(x / 1.3) * np.sin(y / 1.45 + x / 4)
+    head = 1000 + 500 * gaussian_filter(rng.normal(size=x.shape), 1)
     contrast = np.resize([0.6, 1], 80)
     unsteady = np.where(y[..., None] < 32, 1, 1 + 0.2 * rng.normal(size=80))
     for number, angle in enumerate(2 * np.pi * np.arange(12) / 12):
@@ -52,7 +53,7 @@ def test_the_far_coils_are_left_out_and_tsnr_rises(array, tmp_path):
     rows = pd.read_csv(tmp_path / "channels.tsv", sep="\t")
     assert rows.kept[[0, 1, 11]].all()
     assert not rows.kept[[5, 6, 7]].any()
-    assert rows.score[[5, 6, 7]].max() < rows.score[[0, 1, 11]].min()
+    assert rows.score[[5, 6, 7]].max() < 2 < rows.score[[0, 1, 11]].min()
     before, after = (tsnr(x / "interleaved.nii.gz") for x in (tmp_path / "all", tmp_path))
     print(before, after, rows)
     assert after > 2 * before

@@ -1,7 +1,7 @@
 """Choosing the receive channels for an ROI (Huber 2015, section 4.2.2).
 
 A sound channel sees the same anatomy as the others, under a smooth sensitivity. What it shows
-beyond that has folded in from outside the field of view.
+beyond that has folded in from outside, and is taken to have as much contrast as the ROI.
 """
 
 import itertools
@@ -10,13 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-LEAST_SCORE = 4.0
+LEAST_SCORE = 2.0
+_LEAST_CONTRAST = 0.1
 _WORTH_IT = 1.01  # the gain in tSNR for which a channel is left out
 
 
 @dataclass(frozen=True)
 class Channels:
-    """Each channel's mean `signal` in the ROI, its RMS `aliasing`, and whether it is `kept`."""
+    """Each channel's mean `signal`, the `aliasing` in that, and whether it is `kept`."""
 
     signal: np.ndarray
     aliasing: np.ndarray
@@ -42,8 +43,11 @@ def choose_channels(squares: Sequence[np.ndarray], places: np.ndarray) -> Channe
     terms = itertools.combinations_with_replacement([np.ones(len(x)), *x.T], 2)
     smooth = np.column_stack([a * b for a, b in terms])
     # The noise floor is smooth too, and has no anatomy.
-    basis = np.column_stack([smooth * np.linalg.norm(means[steadiest], axis=0)[:, None], smooth])
+    anatomy = np.linalg.norm(means[steadiest], axis=0)
+    basis = np.column_stack([smooth * anatomy[:, None], smooth])
+    contrast = (anatomy - smooth @ np.linalg.lstsq(smooth, anatomy)[0]).std() / anatomy.mean()
     aliasing = (means.T - basis @ np.linalg.lstsq(basis, means.T)[0]).std(axis=0)
+    aliasing /= max(contrast, _LEAST_CONTRAST)
     kept = signal > LEAST_SCORE * aliasing
     kept[steadiest[-1]] = True
     while kept.sum() > 1:
