@@ -242,4 +242,4 @@ def _with_regressors(analysed: Analysed) -> pd.DataFrame:
 def _beyond_bound(analysed: Analysed) -> pd.DataFrame:
     rows = analysed.table("csfleak").drop(columns="depth").merge(analysed.reported())
     beyond = rows.value - rows.value.clip(rows.leak_low, rows.leak_high)
-    return rows[["roi", "layer"]].assign(quantity="beyond", value=beyond, voxel=0.0)
+    return rows[["roi", "layer", "depth"]].assign(quantity="beyond", value=beyond, voxel=0.0)
