@@ -108,6 +108,6 @@ def test_output_folder_loads_pools_and_is_run_into_again(release, tmp_path):
     ]
     assert results(out) >= names
     again = load_table(out, "profile").query("roi == 'gm' and sub == '01'")
-    pd.testing.assert_frame_equal(again, profile, rtol=1e-4)
+    pd.testing.assert_frame_equal(again.reset_index(drop=True), profile, rtol=1e-4)
     assert not (tmp_path / "unpickled").exists()
     assert not [path for path in working if path.exists()]
