@@ -52,10 +52,11 @@ def values_at(
             "a map or fewer volumes, or crop the rim."
         )
     grid, matrix = Grid(series.shape, series.affine), np.linalg.inv(series.affine) @ affine
+    on_voxels = np.allclose(matrix, np.rint(matrix), atol=1e-3)
 
     def columns() -> Iterator[np.ndarray]:
         for volume in series.volumes():
-            if np.allclose(matrix, np.rint(matrix), atol=1e-3):  # NaN must not reach its neighbours
+            if on_voxels:  # NaN must not reach its neighbours
                 yield grid.nearest(volume, indices, affine, np.nan)
             else:
                 yield sample(np.ascontiguousarray(volume), indices, matrix)[0]

@@ -148,11 +148,12 @@ def _report(context: Context, entities: Entities, rows: pd.DataFrame) -> None:
 
 def average_regions(context: Context, entities: Entities, runs: list[Courses]) -> TrialAverages:
     result = TrialAverages(entities, runs[0].regions, {})
-    for quantity, own in modelled_courses(runs).items():
+    modelled = modelled_courses(runs)
+    for quantity, own in modelled.items():
         result.averages.update({(name, quantity): one for name, one in average_trials(own).items()})
     if not result.averages:
         raise NotApplicable
-    first = next(iter(modelled_courses(runs).values()))[0]
+    first = next(iter(modelled.values()))[0]
     gaps = np.diff(np.unique([onset for own in first.trials.values() for onset, _ in own]))
     if gaps.size and np.median(gaps) < np.median(np.diff(first.design.times)):
         context.warn(
