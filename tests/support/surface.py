@@ -16,6 +16,7 @@ PACKAGES = ("vasopipe.steps", "vasopipe.models")
 MODULES = (
     "vasopipe",
     "vasopipe.errors",
+    "vasopipe.interfaces",
     "vasopipe.simulate",
     "vasopipe.simulate.papers",
     "vasopipe.workflows.recovery",
