@@ -103,6 +103,8 @@ def _lines(axis: Axes, rows: pd.DataFrame, x: str, marker: str = "") -> None:
             label=literal(str(condition)),
         )
         axis.fill_between(own[x], own.ci_low, own.ci_high, color=colour, alpha=0.2, linewidth=0)
+        if "uniform" in own:
+            axis.plot(own[x], own.uniform, color=colour, linestyle="--", linewidth=0.9)
     axis.axhline(0, color="0.6", linewidth=0.8)
 
 

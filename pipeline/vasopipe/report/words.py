@@ -5,6 +5,8 @@ import re
 _WORDS = {
     "bold_pct": "BOLD change (%)",
     "vaso_pct": "VASO change (%)",
+    "bold_peak_pct": "BOLD peak (%)",
+    "vaso_peak_pct": "VASO peak (%)",
     "dcbv_ml100ml": "ΔCBV (ml/100 ml)",
     "dcbv_pct": "ΔCBV (% of rest)",
     "dcbv_arterial_pct": "Arterial ΔCBV (% of total rest)",
@@ -34,6 +36,7 @@ _WORDS = {
     "participant_id": "Subject",
     "sd": "SD",
     "p": "p",
+    "p_double_peak": "p of a double peak",
     "p_corrected": "Corrected p",
     "interval": "95 % interval",
     "in_roi": "Voxels",

@@ -1,21 +1,24 @@
-"""Amplitudes over runs, with errors that allow for responses that vary between blocks and runs.
+"""Estimates over runs, with errors for noise, for responses that vary, and for their shape.
 
-The amplitude is that of least squares. Its variance is the noise's, plus whatever the blocks
-scatter by beyond their noise. From four runs on, it is at least what the runs' scatter shows. The
-degrees of freedom fall towards those of the blocks or runs as their part of the variance grows.
+The variance is the noise's, plus whatever the blocks scatter by beyond their noise. From four runs
+on, it is at least what the runs' scatter shows. The degrees of freedom fall towards those of the
+blocks or runs as their part of the variance grows. Where shapes are free, the error that the data
+leave in them is added.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from vasopipe.steps.design import Design, Pair
-from vasopipe.steps.estimate import Estimate, combine
-from vasopipe.steps.glm import Glm
+from vasopipe.steps.estimate import Estimate, add_estimates, combine
+from vasopipe.steps.glm import Fit, Glm
 from vasopipe.steps.response import HYPERCAPNIA
+from vasopipe.steps.shapes.prior import between_conditions
+from vasopipe.steps.shapes.readout import Readout, TrialMeasure, read
 
 MIN_RUNS = 4
 _SLIGHT = 0.03  # of the amplitude
@@ -28,20 +31,17 @@ class BlockModel:
     """A run's model whose effects are the amplitudes of `names`, then the blocks' deviations.
 
     Each deviation is a contrast of unit length between the blocks of the condition in `owners`,
-    and counts by its `trust`. `loadings` are (name, condition): how much of the variance between
-    a condition's blocks an amplitude takes on.
+    and counts by its `trust`.
     """
 
     def __init__(self, design: Design, pairs: Sequence[Pair] = ()) -> None:
-        count, blocks = len(design.conditions), design.blocks
+        self.design = design
+        self.conditions = design.conditions
+        self.varying = bool(design.blocks)
         wanted: list[Name] = [*design.conditions, *pairs]
-        found = {name: design.weights(name) for name in wanted}
-        own = {name: weights for name, weights in found.items() if weights is not None}
-        self.names, weights = list(own), np.array(list(own.values()))
-        self.precision = 1 / (weights**2).sum(axis=1)
-        self.loadings = np.zeros((len(own), count))
-        self.conditions, self.varying = design.conditions, bool(blocks)
-        deviations, owners, trust, wide = [], [], [], _wide(design)
+        self.names = [name for name in wanted if design.weights(name) is not None]
+        blocks, wide = design.blocks, _wide(design)
+        deviations, owners, trust = [], [], []
         ends = np.cumsum([each.shape[1] for each in blocks]) if wide is not design else ()
         for at, end in enumerate(ends):
             single = wide.estimator[end - blocks[at].shape[1] : end]
@@ -50,10 +50,15 @@ class BlockModel:
                 deviations += list(noise[:, None] * axes[:-1])
                 owners += [at] * len(noise)
                 trust += list(1 / (noise**2 + np.median(noise**2)))
-            if design.conditions[at] != HYPERCAPNIA:
-                self.loadings[:, at] = ((weights @ blocks[at]) ** 2).sum(axis=1)
         self.owners, self.trust = np.array(owners, int), np.array(trust)
-        self.glm = Glm(wide, np.vstack([weights, *deviations]))
+        amplitudes = np.array([design.weights(name) for name in self.names])
+        self.glm = Glm(wide, np.vstack([amplitudes, *deviations]))
+
+    def loading(self, weights: np.ndarray, condition: str) -> np.ndarray:
+        """How much of the variance between a condition's blocks k weighted sums take on."""
+        if condition == HYPERCAPNIA or condition not in self.conditions or not self.varying:
+            return np.zeros(len(weights))
+        return np.sum((weights @ self.design.blocks[self.conditions.index(condition)]) ** 2, axis=1)
 
     def trust_in(self, condition: str) -> np.ndarray:
         """The weight of each deviation in the scatter of one condition's blocks."""
@@ -65,8 +70,8 @@ def _wide(design: Design) -> Design:
     """The design with a column for each block, if it can tell them apart."""
     if not design.blocks:
         return design
-    matrix = np.column_stack([*design.blocks, design.matrix[:, len(design.conditions) :]])
-    extra = matrix.shape[1] - design.matrix.shape[1]
+    matrix = np.column_stack([*design.blocks, design.span[:, len(design.conditions) :]])
+    extra = matrix.shape[1] - design.span.shape[1]
     if design.dof - extra < 6 or np.linalg.matrix_rank(matrix, rtol=1e-6) < matrix.shape[1]:
         return design
     return Design(matrix, ("",) * (len(design.conditions) + extra), design.times)
@@ -88,84 +93,145 @@ def widened(estimate: Estimate, excess: np.ndarray, dof: float | np.ndarray) -> 
 
 
 @dataclass(frozen=True)
+class _RunEstimate:
+    """One run's (k, m) estimate, how it was read, and the run's weight in the mean."""
+
+    model: BlockModel
+    readout: Readout
+    estimate: Estimate
+    weight: float
+
+
+@dataclass(frozen=True)
 class Pooled:
-    """The amplitudes of m series in several runs: each run's model, and its (effect, m) fit."""
+    """m series in several runs: each run's model, its (effect, m) estimates, and its whole fit.
+
+    A condition's amplitude is its plateau, unless `measures` gives it another meaning.
+    """
 
     models: Sequence[BlockModel]
     effects: Sequence[Estimate]
+    fits: Sequence[Fit] = ()
+    measures: Mapping[str, TrialMeasure] = field(default_factory=dict)
 
     @classmethod
-    def fit(cls, runs: Sequence[tuple[Design, np.ndarray]], pairs: Sequence[Pair] = ()) -> "Pooled":
+    def fit(
+        cls,
+        runs: Sequence[tuple[Design, np.ndarray]],
+        pairs: Sequence[Pair] = (),
+        measures: Mapping[str, TrialMeasure] | None = None,
+    ) -> "Pooled":
         """From each run's design and (time, m) series."""
         runs = [run for run in runs if run[0].conditions]
         models = [BlockModel(design, pairs) for design, _ in runs]
-        return cls(models, [m.glm.fit(run[1]).effect for m, run in zip(models, runs, strict=True)])
+        fits = [model.glm.fit(series) for model, (_, series) in zip(models, runs, strict=True)]
+        return cls(models, [fit.effect for fit in fits], fits, measures or {})
 
     @property
     def conditions(self) -> set[str]:
         return {name for model in self.models for name in model.conditions}
 
-    def noise_only(self, name: Name) -> Estimate:
-        """As fixed effects: the error of the mean of just these blocks."""
-        if not (runs := self._runs(name)):
-            return self._apart(self.noise_only(name[0]), self.noise_only(name[1]))
-        return combine([effect for _, effect, _ in runs], [weight for *_, weight in runs])
+    def n_runs(self, name: Name) -> int:
+        """How many runs have a condition, or both conditions of a pair."""
+        return sum(model.design.weights(name) is not None for model in self.models)
+
+    def noise_only(self, name: Name, measure: TrialMeasure | None = None) -> Estimate:
+        """As fixed effects: the error of the mean of just these blocks, from noise alone."""
+        if not (runs := self._runs(name, measure)):
+            return _difference(self.noise_only(name[0]), self.noise_only(name[1]))
+        return _mean(runs)[0]
 
     def estimate(self, name: Name) -> Estimate:
-        """A pair is compared within the runs that have both, or else between runs."""
+        """The (m,) amplitudes. A pair is compared in the runs that have both, else between runs."""
+        if not self.n_runs(name):
+            return _difference(self.estimate(name[0]), self.estimate(name[1]))
+        return self.read(name)[0]
+
+    def read(self, name: Name, measure: TrialMeasure | None = None) -> Estimate:
+        """The (k, m) values of a `measure`, with all that is uncertain about them."""
+        runs = self._runs(name, measure)
+        return widened(self._over_runs(runs), _shape_variance(runs, self.plateaus), np.inf)
+
+    def with_variation(self, condition: str) -> Estimate:
+        """The (m,) amplitudes, with the errors from noise and from responses that vary."""
+        return self._over_runs(self._runs(condition))[0]
+
+    def values(self, name: Name, measure: TrialMeasure) -> np.ndarray:
+        """The same values without their errors."""
+        return _mean(self._runs(name, measure)).value
+
+    @cached_property
+    def plateaus(self) -> dict[str, np.ndarray]:
+        """Each condition's (m,) plateau, by which the departures of its shape are scaled."""
+        plain = replace(self, measures={})
+        return {name: plain.noise_only(name).value for name in sorted(self.conditions)}
+
+    def shape_variance(self, name: Name, plateaus: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The variance that unknown shapes leave in an amplitude, for responses of these sizes."""
         if not (runs := self._runs(name)):
-            return self._apart(self.estimate(name[0]), self.estimate(name[1]))
-        result = self._over_blocks(name)
-        if len(runs) >= MIN_RUNS and self.models[0].varying:
-            scatter, count = self._scatter(name)
-            excess = np.where(count >= MIN_RUNS, scatter - result.variance, 0)
-            result = widened(result, excess, np.maximum(count - 1, 1))
-        return result
+            return self.shape_variance(name[0], plateaus) + self.shape_variance(name[1], plateaus)
+        return _shape_variance(runs, plateaus)[0]
+
+    def efficiency(self, name: Name) -> float:
+        """An amplitude's noise variance if the shape were known, over that with free shapes.
+
+        It is the share of the scan time that would give the same precision with a known shape.
+        """
+        known_shape = free_shape = 0.0
+        for part in [name] if self.n_runs(name) else name:
+            runs = self._runs(part)
+            total = sum(run.weight for run in runs)
+            known_shape += 1 / total
+            free_shape += sum(
+                np.sum((run.weight / total * run.readout.weights) ** 2) for run in runs
+            )
+        return known_shape / free_shape
 
     def agreement(self, name: str) -> np.ndarray:
         """The p-value of the runs' scatter, given that of their blocks; NaN for a single run.
 
         It is 1 for a scatter so small that moving the head between the runs would explain it.
         """
-        (scatter, count), within = self._scatter(name), self._over_blocks(name)
+        runs = self._runs(name)
+        scatter, count = _scatter(runs)
+        within = self._over_blocks(runs)
         with np.errstate(divide="ignore", invalid="ignore"):
             p = special.fdtrc(count - 1, within.dof, scatter / within.variance)
-        return np.where(scatter * count < (_SLIGHT * within.value) ** 2, 1, p)
+        return np.where(scatter * count < (_SLIGHT * within.value) ** 2, 1, p)[0]
 
-    @staticmethod
-    def _apart(first: Estimate, second: Estimate) -> Estimate:
-        return combine([first, second.scaled(-1)], [1, 1]).scaled(
-            2 + 0 * first.value * second.value
-        )
+    def _runs(self, name: Name, measure: TrialMeasure | None = None) -> list[_RunEstimate]:
+        runs = []
+        for number, model in enumerate(self.models):
+            typical_weights = model.design.typical.weights(name)
+            if typical_weights is None:
+                continue
+            readout, *subtracted = (
+                read(model.design, condition, measure or self.measures.get(condition))
+                for condition in ([name] if isinstance(name, str) else name)
+            )
+            if subtracted:
+                readout -= subtracted[0]
+            if name in model.names and not (measure or self.measures):
+                estimate = self.effects[number][[model.names.index(name)]]
+            else:
+                estimate = model.glm.read(self.fits[number], readout.weights)
+            runs.append(_RunEstimate(model, readout, estimate, 1 / np.sum(typical_weights**2)))
+        return runs
 
-    def _runs(self, name: Name) -> list[tuple[BlockModel, Estimate, float]]:
-        return [
-            (model, effect[at], model.precision[at])
-            for model, effect in zip(self.models, self.effects, strict=True)
-            if name in model.names
-            for at in [model.names.index(name)]
-        ]
+    def _over_runs(self, runs: Sequence[_RunEstimate]) -> Estimate:
+        result = self._over_blocks(runs)
+        if len(runs) < MIN_RUNS or not self.models[0].varying:
+            return result
+        scatter, count = _scatter(runs)
+        excess = np.where(count >= MIN_RUNS, scatter - result.variance, 0)
+        return widened(result, excess, np.maximum(count - 1, 1))
 
-    def _shares(self, name: Name) -> np.ndarray:
-        """The (run, m) part that each run has in the mean."""
-        weights = np.array([w * np.isfinite(effect.value) for _, effect, w in self._runs(name)])
-        return weights / np.maximum(weights.sum(axis=0), 1e-300)
-
-    def _scatter(self, name: Name) -> tuple[np.ndarray, np.ndarray]:
-        """The variance of the mean that the runs' scatter implies, and their number."""
-        values, shares = np.array([x.value for _, x, _ in self._runs(name)]), self._shares(name)
-        squares = np.nansum(shares * (values - np.nansum(shares * values, axis=0)) ** 2, axis=0)
-        count = np.isfinite(values).sum(axis=0)
-        return squares / np.where(count > 1, count - 1, np.nan), count
-
-    def _over_blocks(self, name: Name) -> Estimate:
-        result = self.noise_only(name)
+    def _over_blocks(self, runs: Sequence[_RunEstimate]) -> Estimate:
+        result, shares = _mean(runs), _shares(runs)
         for condition, (between, dof) in self._between_blocks.items():
             loading = sum(
-                share**2
-                * model.loadings[model.names.index(name), model.conditions.index(condition)]
-                for (model, *_), share in zip(self._runs(name), self._shares(name), strict=True)
-                if condition in model.conditions
+                share**2 * run.model.loading(run.readout.weights, condition)[:, None]
+                for run, share in zip(runs, shares, strict=True)
             )
             # Were scatter below the noise's ignored, intervals would be too wide on the whole.
             short = np.clip(loading * between, -result.variance, 0) * dof / (dof + _PRIOR_DOF)
@@ -190,3 +256,44 @@ class Pooled:
                 total = np.maximum(trust @ np.isfinite(excess), 1e-300)
                 found[condition] = trust @ np.nan_to_num(excess) / total, blocks_dof(trusts)
         return found
+
+
+def _mean(runs: Sequence[_RunEstimate]) -> Estimate:
+    return combine([run.estimate for run in runs], [run.weight for run in runs])
+
+
+def _difference(first: Estimate, second: Estimate) -> Estimate:
+    return add_estimates([first, second.scaled(-1)])
+
+
+def _shares(runs: Sequence[_RunEstimate]) -> np.ndarray:
+    """The (run, k, m) part that each run has in the mean."""
+    weights = np.array([run.weight * np.isfinite(run.estimate.value) for run in runs])
+    return weights / np.maximum(weights.sum(axis=0), 1e-300)
+
+
+def _scatter(runs: Sequence[_RunEstimate]) -> tuple[np.ndarray, np.ndarray]:
+    """The variance of the mean that the runs' scatter implies, and their number."""
+    values = np.array([run.estimate.value for run in runs])
+    shares = _shares(runs)
+    mean = np.nansum(shares * values, axis=0)
+    squares = np.nansum(shares * (values - mean) ** 2, axis=0)
+    count = np.isfinite(values).sum(axis=0)
+    return squares / np.where(count > 1, count - 1, np.nan), count
+
+
+def _shape_variance(runs: Sequence[_RunEstimate], plateaus: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The (k, m) mean squared error over the plausible shapes, for responses of these sizes.
+
+    A response has the same shape in every run, so this error does not average away.
+    """
+    total = sum(run.weight for run in runs)
+    errors: dict[str, np.ndarray] = {}
+    for run in runs:
+        for name, error in run.readout.errors.items():
+            errors[name] = errors.get(name, 0) + run.weight / total * error
+    if not errors:
+        return np.zeros(runs[0].estimate.value.shape)
+    stacked = np.stack(list(errors.values()), axis=1)
+    sizes = np.nan_to_num([plateaus.get(name, np.zeros(1)) for name in errors])
+    return np.sum((between_conditions(stacked @ stacked.mT) @ sizes) * sizes, axis=1)

@@ -14,6 +14,8 @@ from vasopipe.steps.response import (
     RESPONSE_MODELS,
     ResponseModel,
 )
+from vasopipe.steps.shapes.basis import ShapeBasis
+from vasopipe.steps.shapes.prior import ShapePrior, Solution, solve
 
 Trials = Mapping[str, Sequence[tuple[float, float]]]
 Pair = tuple[str, str]  # of conditions: the first less the second
@@ -32,6 +34,9 @@ class Design:
     Nuisance columns have a mean of zero, so the baseline is the mean level of rest. The last
     `n_shape` columns let a response depart from its model, and are zero at rest. Where amplitudes
     may vary, `blocks` has for each condition the (time, block) columns that add up to its own.
+
+    A condition's column is the typical response of the `basis`, unless it is hypercapnia. With a
+    `prior`, the responses may depart from that shape, and are fitted together with the matrix.
     """
 
     matrix: np.ndarray
@@ -39,25 +44,62 @@ class Design:
     times: np.ndarray
     n_shape: int = 0
     blocks: tuple[np.ndarray, ...] = ()
+    basis: ShapeBasis | None = None
+    prior: ShapePrior | None = None
 
     @cached_property
     def estimator(self) -> np.ndarray:
         """The (column, time) weights that give each coefficient from a series."""
+        return self.solution.fixed if self.prior else self._least_squares
+
+    @cached_property
+    def _least_squares(self) -> np.ndarray:
         return np.linalg.pinv(self.matrix)
+
+    @cached_property
+    def solution(self) -> Solution:
+        """The weights of all coefficients, in a design with a `prior`."""
+        assert self.prior is not None
+        return solve(self.matrix, self.prior)
+
+    @cached_property
+    def typical(self) -> "Design":
+        """The design in which every response has the typical shape."""
+        return replace(self, prior=None)
+
+    @property
+    def span(self) -> np.ndarray:
+        """The (time, k) courses that the model explains, and that the residuals therefore lack."""
+        return np.hstack([self.matrix, self.solution.notable]) if self.prior else self.matrix
 
     @property
     def precision(self) -> np.ndarray:
-        """How much the run tells of each condition: 1 / variance under unit white noise."""
-        return 1 / (self.estimator[: len(self.conditions)] ** 2).sum(axis=1)
+        """How much the run tells of each condition: 1 / variance under unit white noise.
+
+        This is for the typical shape, so that runs are weighted by their timing alone.
+        """
+        return 1 / (self._least_squares[: len(self.conditions)] ** 2).sum(axis=1)
 
     @property
     def dof(self) -> int:
-        return self.matrix.shape[0] - self.matrix.shape[1]
+        return self.matrix.shape[0] - self.span.shape[1]
 
     def without_drift(self, series: np.ndarray) -> np.ndarray:
         """(time, m) series less their fitted baseline and nuisance terms."""
         own = slice(len(self.conditions), self.matrix.shape[1] - self.n_shape)
         return series - self.matrix[:, own] @ (self.estimator[own] @ series)
+
+    def with_free_shapes(self, trials: Trials, strength: np.ndarray) -> "Design":
+        """The design in which the responses may depart from the typical shape.
+
+        `strength` is that of a `ShapePrior`. Hypercapnia has shape columns of its own instead.
+        """
+        basis = self.basis or ShapeBasis(RESPONSE_MODELS["spm"])
+        columns = [
+            basis.departures(self.times, trials[name]) * (name != HYPERCAPNIA and bool(self.basis))
+            for name in self.conditions
+        ]
+        return replace(self, prior=ShapePrior(np.stack(columns, axis=1), strength))
 
     def with_shape(self, columns: np.ndarray) -> "Design":
         """The design with as many of the (time, k) shape columns, in order, as it can bear."""
@@ -81,6 +123,17 @@ class Design:
         first, *second = (self.estimator[self.conditions.index(each)] for each in names)
         return first - sum(second)
 
+    def detection_weights(self, condition: str) -> np.ndarray:
+        """The (time,) weights of the most sensitive test of whether a condition responds at all.
+
+        A response that is absent has no shape, so the test may assume the typical one. The other
+        conditions keep their freedom, lest their shapes be taken for a response to this one.
+        """
+        at = self.conditions.index(condition)
+        if self.prior is None:
+            return self.estimator[at]
+        return solve(self.matrix, self.prior.typical_for(at)).fixed[at]
+
     def with_responses(self, responses: Mapping[str, np.ndarray]) -> "Design":
         """The design with some conditions' columns made of these (time, trial) responses."""
         matrix, count = self.matrix.copy(), len(self.conditions)
@@ -91,17 +144,19 @@ class Design:
                 matrix[:, at] = trials.sum(axis=1)
                 if blocks:
                     blocks[at] = _grouped(trials, int(np.clip(spare + 1, 1, _MOST_BLOCKS)))
-        return replace(self, matrix=matrix, blocks=tuple(blocks))
+        return replace(self, matrix=matrix, blocks=tuple(blocks), basis=None, prior=None)
 
     def with_model(self, trials: Trials, response: ResponseModel) -> "Design":
         """The design with another response to all but hypercapnia."""
-        return self.with_responses(
+        design = self.with_responses(
             {
                 name: np.column_stack([response.predict(self.times, [x]) for x in sorted(own)])
                 for name, own in trials.items()
                 if name != HYPERCAPNIA and name in self.conditions
             }
         )
+        blood_volume = self.basis is not None and self.basis.blood_volume
+        return replace(design, basis=ShapeBasis(response, blood_volume))
 
     def part(self, kept: np.ndarray, confounds: np.ndarray | None = None) -> "Design":
         """The design of some samples, with any (time, k) further confounds.
@@ -121,9 +176,11 @@ class Design:
             tuple(self.conditions[at] for at in seen),
             self.times[kept],
             blocks=tuple(self.blocks[at][kept] for at in seen if self.blocks),
+            basis=self.basis,
         )
         _check(design)
-        return design.with_shape(matrix[:, end:])
+        design = design.with_shape(matrix[:, end:])
+        return replace(design, prior=self.prior.part(kept, seen)) if self.prior else design
 
 
 def _grouped(trials: np.ndarray, most: int) -> np.ndarray:
@@ -144,12 +201,14 @@ def make_design(
     confounds: np.ndarray | None = None,
     regressors: Mapping[str, np.ndarray] | None = None,
     varying: bool = False,
+    blood_volume: bool = False,
 ) -> Design:
     """Model the (onset, duration) `trials` of each condition; `regressors` replace the model.
 
     Drift is a line, and cosines slower than `high_pass_period` seconds: by default 128 s or four
     times the longest trial. A run with hypercapnia gets the line alone. Conditions whose response
     lies outside the sampled times are left out. With `varying`, the design has `blocks`.
+    `blood_volume` says which shapes are plausible, should the design be given free ones.
     """
     times = np.asarray(times, float)
     columns = {
@@ -168,8 +227,10 @@ def make_design(
     if varying:
         design = replace(design, blocks=tuple(column[:, None] for column in columns.values()))
         modelled = {name: own for name, own in trials.items() if name not in (regressors or {})}
-        return design.with_model(modelled, response)
-    return design
+        design = design.with_model(modelled, response)
+    if set(regressors or ()) - {HYPERCAPNIA}:  # such responses follow no formula
+        return replace(design, basis=None)
+    return replace(design, basis=ShapeBasis(response, blood_volume))
 
 
 def pairs_among(conditions: Collection[str], named: Sequence[Pair] | None, most: int) -> list[Pair]:

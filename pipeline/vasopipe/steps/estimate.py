@@ -70,3 +70,15 @@ def combine(estimates: Sequence[Estimate], weights: Sequence[float]) -> Estimate
     with np.errstate(divide="ignore", invalid="ignore"):
         effective = np.where(spread > 0, variance**2 / spread, dof)
         return Estimate(np.asarray(value / total), np.asarray(variance / total**2), effective)
+
+
+def add_estimates(terms: Sequence[Estimate]) -> Estimate:
+    """The sum of independent estimates; NaN where one is. Degrees of freedom by Satterthwaite."""
+    value, variance, dof = (
+        np.array([getattr(term, name) for term in terms], float)
+        for name in ("value", "variance", "dof")
+    )
+    total = variance.sum(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        effective = np.where(total > 0, total**2 / (variance**2 / dof).sum(axis=0), dof.min(axis=0))
+    return Estimate(value.sum(axis=0), total, effective)

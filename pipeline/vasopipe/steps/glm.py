@@ -1,16 +1,15 @@
-"""The general linear model: least-squares amplitudes, with errors for autocorrelated noise.
+"""The general linear model: linear estimates, with errors for autocorrelated noise.
 
-Amplitudes are not prewhitened. Whitening would weight the response's edges, whose shape is the
+Estimates are not prewhitened. Whitening would weight the response's edges, whose shape is the
 least certain part of the model, and would weight each voxel differently. As it is, the amplitude
 of an ROI's mean is the mean of its voxels' amplitudes. The variance is that of these estimates
 under AR(3) noise, which also describes what interpolating the denominator does to the ratio.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from nilearn.glm import OLSModel
+from scipy import fft
 
 from vasopipe.steps.design import Design
 from vasopipe.steps.estimate import Estimate
@@ -25,11 +24,16 @@ _ITERATIONS = 4
 
 @dataclass(frozen=True)
 class Fit:
-    """For m series: (condition, m) amplitudes, the (m,) level of rest, (time, m) residuals."""
+    """For m series: (condition, m) amplitudes, the (m,) level of rest, (time, m) residuals.
+
+    `series` are those that were fitted, and `autocovariance` (lag, m) is that of their noise.
+    """
 
     effect: Estimate
     baseline: Estimate
     residuals: np.ndarray
+    series: np.ndarray | None = None
+    autocovariance: np.ndarray | None = None
 
     def percent(self) -> Estimate:
         """Amplitudes in percent of rest; NaN where rest is not positive."""
@@ -45,51 +49,55 @@ class Glm:
 
     def __init__(self, design: Design, weights: np.ndarray | None = None) -> None:
         self.design = design
-        self._model = OLSModel(design.matrix)
-        lags = range(min(_MAX_LAG, design.times.size - 1) + 1)
-        *own, rest = design.estimator[: len(design.conditions) + 1]
-        self._weights = np.column_stack([*(own if weights is None else weights), rest])
-        self._products = self._lag_products(len(lags))
-        self._expected = _residual_products(np.linalg.qr(design.matrix)[0], len(lags))
+        n_lags = min(_MAX_LAG, design.times.size - 1) + 1
+        *amplitudes, rest = design.estimator[: len(design.conditions) + 1]
+        self._weights = np.vstack([*(amplitudes if weights is None else weights), rest])
+        self._span = np.linalg.qr(design.span)[0]
+        self._expected = _residual_products(self._span, n_lags)
         self._unbias = np.linalg.inv(self._expected[:, : _ORDER + 1])
-        self.dof = self._effective_dof()
+        self.dof = self._effective_dof(_lag_products(self._weights))
 
     def fit(self, series: np.ndarray) -> Fit:
         """Fit (time, m) series. One with any NaN gives NaN."""
         known = np.isfinite(series).all(axis=0)
-        result = self._model.fit(np.where(known, series, 0).astype(float))
-        residuals = result.whitened_residuals
-        covariance = self._autocovariance(residuals)
-        variance = self._products @ covariance
+        filled = np.where(known, series, 0).astype(float)
+        residuals = filled - self._span @ (self._span.T @ filled)
+        autocovariance = self._autocovariance(residuals)
+        filled[:, ~known] = np.nan
+        estimate = self._estimate(self._weights, filled, autocovariance)
+        return Fit(estimate[:-1], estimate[-1], residuals, filled, autocovariance)
+
+    def read(self, fit: Fit, weights: np.ndarray) -> Estimate:
+        """Further (k, m) estimates from a fit: the sums of its series with (k, time) `weights`."""
+        assert fit.series is not None and fit.autocovariance is not None
+        return self._estimate(weights, fit.series, fit.autocovariance)
+
+    def _estimate(
+        self, weights: np.ndarray, series: np.ndarray, autocovariance: np.ndarray
+    ) -> Estimate:
+        products = _lag_products(weights)
+        variance = products[:, : len(autocovariance)] @ autocovariance
         # Cut short, the sum for very slow noise can come to anything, even to less than nothing.
-        if (slow := np.abs(covariance[-4:]).max(axis=0) > _FADED * covariance[0]).any():
-            long = self._all_products
-            variance[:, slow] = long @ _extend(covariance[: _ORDER + 1, slow], long.shape[1])
-        variance = np.maximum(variance, 0)
-        value = self._weights.T @ result.Y
-        value[:, ~known] = variance[:, ~known] = np.nan
-        estimate = Estimate(value, variance, np.broadcast_to(self.dof, value.shape))
-        return Fit(estimate[:-1], estimate[-1], residuals)
+        slow = np.abs(autocovariance[-4:]).max(axis=0) > _FADED * autocovariance[0]
+        if slow.any():
+            extended = _extend(autocovariance[: _ORDER + 1, slow], products.shape[1])
+            variance[:, slow] = products @ extended
+        value = weights @ series
+        variance = np.where(np.isnan(value), np.nan, np.maximum(variance, 0))
+        return Estimate(
+            value, variance, np.broadcast_to(self._effective_dof(products), value.shape)
+        )
 
-    def _lag_products(self, n_lags: int) -> np.ndarray:
-        """An estimate's variance is these (coefficient, lag) products times the autocovariance."""
-        products = [_lagged(self._weights, self._weights, lag) for lag in range(n_lags)]
-        return np.stack(products, axis=1) * np.where(np.arange(n_lags), 2, 1)
-
-    @cached_property
-    def _all_products(self) -> np.ndarray:
-        return self._lag_products(min(self.design.times.size, _LONGEST))
-
-    def _effective_dof(self) -> np.ndarray:
+    def _effective_dof(self, products: np.ndarray) -> np.ndarray:
         """Each variance's degrees of freedom, which estimating the autocorrelation lowers.
 
         Near white noise a variance is a quadratic form in the residuals; this is Satterthwaite's
         ratio of its squared mean to half its variance.
         """
-        form = self._products[:, : _ORDER + 1] @ self._unbias
+        form = products[:, : _ORDER + 1] @ self._unbias
         overlap = self._expected[:, : _ORDER + 1] / np.where(np.arange(_ORDER + 1), 2, 1)
         spread = np.einsum("cl,lj,cj->c", form, overlap, form)
-        return np.maximum(self._products[:, 0] ** 2 / np.maximum(spread, 1e-300), 1e-3)[:, None]
+        return np.maximum(products[:, 0] ** 2 / np.maximum(spread, 1e-300), 1e-3)[:, None]
 
     def _autocovariance(self, residuals: np.ndarray) -> np.ndarray:
         """The noise's (lag, m) autocovariance.
@@ -104,6 +112,15 @@ class Glm:
             start = self._unbias @ (seen - tail @ covariance[_ORDER + 1 :])
             covariance = _extend(start, len(covariance))
         return covariance
+
+
+def _lag_products(weights: np.ndarray) -> np.ndarray:
+    """The variances of k weighted sums are these (k, lag) products times the autocovariance."""
+    n_times = weights.shape[1]
+    padded = fft.next_fast_len(2 * n_times, real=True)
+    products = fft.irfft(np.abs(fft.rfft(weights, padded)) ** 2, padded)
+    products[:, 1:] *= 2  # each lag counts in both directions
+    return products[:, : min(n_times, _LONGEST)]
 
 
 def _lagged(first: np.ndarray, second: np.ndarray, lag: int) -> np.ndarray:

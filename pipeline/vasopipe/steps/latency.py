@@ -4,8 +4,12 @@ After brief events, a response that comes a second before its model loses much o
 that a gradient of latency passes for one of size. The delay is fitted only where the response is
 sure, since the best of many delays finds some response in any noise. A layer's delay is drawn
 towards its ROI's as far as its own is uncertain.
+
+Deprecated, and kept for programs written against version 0.2. The pipeline leaves the shape free
+with `Design.with_free_shapes`, and reads the delay with `shapes.measures.delay`.
 """
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -40,6 +44,7 @@ class Delayed:
     """Runs of (time, m) series, with their designs at any of the `SHIFTS`."""
 
     def __init__(self, runs: Sequence[RunCourses], model: ResponseModel) -> None:
+        warnings.warn("Use Design.with_free_shapes.", DeprecationWarning, stacklevel=2)
         self.runs, self.model = runs, model
         self._matrices = [
             np.array(

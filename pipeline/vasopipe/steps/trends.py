@@ -3,20 +3,27 @@
 Neighbouring layers share their voxels, so a profile is tested by two numbers: its slope and its
 curvature. Two conditions differ with depth only if their difference is not flat, and one is not
 just a multiple of the other either, as a gain common to all layers would make it.
+
+Voxels at the cortex's borders hold WM or CSF, so a response that is equal at all depths does not
+give a flat profile. Given a `UniformResponse`, the tests are against the profile that it does give.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import special
 
-from vasopipe.steps.amplitudes import Pooled
-from vasopipe.steps.companions.combination import add_estimates
+from vasopipe.steps.amplitudes import Name, Pooled, widened
 from vasopipe.steps.design import Design, Pair
-from vasopipe.steps.estimate import Estimate
+from vasopipe.steps.estimate import Estimate, add_estimates
 from vasopipe.steps.group import mean_over_subjects
+from vasopipe.steps.partial_volume import UniformResponse
+from vasopipe.steps.shapes.readout import TrialMeasure
 
-LEAST_LAYERS = 3
+LEAST_LAYERS = 2
+# The noise of a layer, as a share of the response, that the layers' weights are chosen for. It
+# affects the power of the tests, and not their level.
+_USUAL_NOISE = 0.05
 Result = dict[str, float]
 
 
@@ -24,46 +31,169 @@ def p_value(estimate: Estimate) -> np.ndarray:
     return 2 * special.ndtr(-np.abs(estimate.z()))
 
 
-def trend_weights(depths: np.ndarray) -> np.ndarray:
-    """(layer, 3) weights for the mean, the rise from WM to CSF, and the middle over the ends."""
+def trend_weights(depths: np.ndarray, uniform: UniformResponse | None = None) -> np.ndarray:
+    """(layer, 3) weights for the mean, the rise from WM to CSF, and the middle over the ends.
+
+    Two layers have no third. With `uniform` these are the cortex's own, before the voxels dilute
+    them, and the layers that are most diluted count least.
+    """
     x = depths - 0.5
-    columns = np.column_stack([x**0, x - x.mean(), -4 * (x**2 - (x**2).mean())])
-    return np.linalg.pinv(columns).T
+    columns = np.column_stack([x**0, x - x.mean(), -4 * (x**2 - (x**2).mean())])[:, : len(x)]
+    if uniform is None:
+        return np.linalg.pinv(columns).T
+    columns = uniform.expected[:, None] * columns
+    weighted = np.linalg.solve(uniform.covariance + _USUAL_NOISE**2 * np.eye(len(x)), columns)
+    return weighted @ np.linalg.pinv(columns.T @ weighted)
 
 
 def subject_trends(
-    runs: Sequence[tuple[Design, np.ndarray]], depths: np.ndarray, pairs: Sequence[Pair]
+    runs: Sequence[tuple[Design, np.ndarray]],
+    depths: np.ndarray,
+    pairs: Sequence[Pair],
+    uniform: UniformResponse | None = None,
+    measures: Mapping[str, TrialMeasure] | None = None,
 ) -> dict[str | Pair, Result]:
-    """From each run's (time, layer) series, by condition and by pair."""
-    runs = [(design, series @ trend_weights(depths)) for design, series in runs]
-    pooled = Pooled.fit(runs, pairs)
-    single = {name: pooled.estimate(name) for name in sorted(pooled.conditions)}
-    results: dict[str | Pair, Result] = {name: _result(own[1:]) for name, own in single.items()}
-    for pair in (pair for pair in pairs if set(pair) <= single.keys()):
-        a, b = (single[name].value for name in pair)
-        shape = (a[0] * a[1:] + b[0] * b[1:]) / (a[0] ** 2 + b[0] ** 2)
-        rest = Pooled.fit([(design, x[:, 1:] - x[:, :1] * shape) for design, x in runs], [pair])
-        first, second, apart = *map(rest.noise_only, pair), rest.noise_only(pair)
-        shared = (first.variance + second.variance - apart.variance) / 2
-        first, second = map(rest.estimate, pair)
-        both = add_estimates([first.scaled(b[0]), second.scaled(-a[0])])
-        crossed = Estimate(both.value, both.variance - 2 * a[0] * b[0] * shared, both.dof)
-        results[pair] = _result(pooled.estimate(pair)[1:], crossed)
+    """Test the profile of each condition and pair, from each run's (time, layer) series.
+
+    `measures` are those of `Pooled`.
+    """
+    weights = trend_weights(depths, uniform)
+    steps = _steps_between_layers(len(depths))
+    n_trends = weights.shape[1]
+    tested = np.hstack([weights, steps])
+    pooled = Pooled.fit([(design, series @ tested) for design, series in runs], pairs, measures)
+    mean_plateaus = {name: plateau[:1] for name, plateau in pooled.plateaus.items()}
+
+    def with_model_errors(name: Name) -> Estimate:
+        estimate = pooled.estimate(name)
+        # A shape that changes with depth errs by a share of the mean response, not of the trend.
+        excess = pooled.shape_variance(name, mean_plateaus) * _exposure_to_shape(depths, tested)
+        if uniform:
+            excess = excess + estimate.value[0] ** 2 * uniform.variance_of(tested)
+        return widened(estimate, excess, np.inf)
+
+    results: dict[str | Pair, Result] = {}
+    for condition in sorted(pooled.conditions):
+        estimate = with_model_errors(condition)
+        double_peak = _double_peak(estimate[n_trends:], estimate.value[0], len(depths), uniform)
+        results[condition] = _result(estimate[1:n_trends], double_peak=double_peak)
+    trend_runs = [(design, series @ weights) for design, series in runs]
+    for pair in (pair for pair in pairs if set(pair) <= pooled.conditions):
+        first, second = (pooled.estimate(name).value[:n_trends] for name in pair)
+        crossed = _beyond_gain(trend_runs, pair, first, second, measures)
+        crossing = {pair[0]: second[:1], pair[1]: first[:1]}
+        sizes = {name: size * mean_plateaus[name] for name, size in crossing.items()}
+        crossed = widened(crossed, pooled.shape_variance(pair, sizes), np.inf)
+        results[pair] = _result(with_model_errors(pair)[1:n_trends], crossed)
     return results
 
 
-def group_trends(depths: np.ndarray, first: np.ndarray, second: np.ndarray | None = None) -> Result:
-    """From the (subject, layer) profiles of a condition, or of two."""
-    a = first @ trend_weights(depths)
+def group_trends(
+    depths: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray | None = None,
+    uniform: UniformResponse | None = None,
+) -> Result:
+    """From the (subject, layer) profiles of a condition, or of two.
+
+    What the model of partial volumes gets wrong is alike in all subjects, and does not average.
+    """
+    weights = trend_weights(depths, uniform)
+    n_trends = weights.shape[1]
+    tested = np.hstack([weights, _steps_between_layers(len(depths))])
+    estimate = mean_over_subjects((first if second is None else first - second) @ tested)
+    if uniform:
+        estimate = widened(estimate, estimate.value[0] ** 2 * uniform.variance_of(tested), np.inf)
     if second is None:
-        return _result(mean_over_subjects(a[:, 1:]))
-    b = second @ trend_weights(depths)
+        double_peak = _double_peak(estimate[n_trends:], estimate.value[0], len(depths), uniform)
+        return _result(estimate[1:n_trends], double_peak=double_peak)
+    a = first @ weights
+    b = second @ weights
     crossed = (a[:, 1:] * b[:, :1] - b[:, 1:] * a[:, :1]) / np.hypot(a[:, :1], b[:, :1])
-    return _result(mean_over_subjects((a - b)[:, 1:]), mean_over_subjects(crossed))
+    return _result(estimate[1:n_trends], mean_over_subjects(crossed))
 
 
-def _result(trends: Estimate, crossed: Estimate | None = None) -> Result:
-    flat, gain = (1 - (1 - p_value(x).min()) ** 2 if x else np.nan for x in (trends, crossed))
-    slope, curvature = trends.value
-    p = np.maximum(flat, gain) if crossed else flat
-    return {"slope": slope, "curvature": curvature, "p_flat": flat, "p_gain": gain, "p": p}
+def _beyond_gain(
+    runs: Sequence[tuple[Design, np.ndarray]],
+    pair: Pair,
+    a: np.ndarray,
+    b: np.ndarray,
+    measures: Mapping[str, TrialMeasure] | None,
+) -> Estimate:
+    """Each trend of one condition times the other's mean, less the reverse: zero under a gain.
+
+    The runs' series, and the conditions' estimates `a` and `b`, are the mean and then the trends.
+    """
+    common = (a[0] * a[1:] + b[0] * b[1:]) / (a[0] ** 2 + b[0] ** 2)
+    rest = Pooled.fit(
+        [(design, x[:, 1:] - x[:, :1] * common) for design, x in runs], [pair], measures
+    )
+    first, second = (rest.noise_only(name).variance for name in pair)
+    covariance = (first + second - rest.noise_only(pair).variance) / 2
+    both = add_estimates(
+        [rest.estimate(pair[0]).scaled(b[0]), rest.estimate(pair[1]).scaled(-a[0])]
+    )
+    return Estimate(both.value, both.variance - 2 * a[0] * b[0] * covariance, both.dof)
+
+
+def _exposure_to_shape(depths: np.ndarray, tested: np.ndarray) -> np.ndarray:
+    """How much of the variance of an unknown shape k sums with (layer, k) weights take on.
+
+    From WM to CSF the shape may change as much as it is unknown. The middle may differ from the
+    ends by half of that.
+    """
+    x = depths - 0.5
+    return (x @ tested) ** 2 + (0.5 * 4 * x**2 @ tested) ** 2
+
+
+def _steps_between_layers(n_layers: int) -> np.ndarray:
+    """(layer, pair) weights for each layer less each layer above it."""
+    lower, upper = np.triu_indices(n_layers, 1)
+    return np.eye(n_layers)[:, lower] - np.eye(n_layers)[:, upper]
+
+
+def _double_peak(
+    steps: Estimate, mean: float, n_layers: int, uniform: UniformResponse | None
+) -> float:
+    """The p-value against a profile with at most one peak; NaN for fewer than three layers.
+
+    There are two peaks if some layer responds less than one below it and less than one above it.
+    Both must be shown (an intersection-union test), and the search over the layers is corrected
+    for by Bonferroni's rule. A dip that a uniform response has too does not count.
+    """
+    if n_layers < 3:
+        return np.nan
+    expected = np.zeros(len(steps.value))
+    if uniform:
+        expected = abs(mean) * uniform.expected @ _steps_between_layers(n_layers)
+    lower, upper = np.triu_indices(n_layers, 1)
+    p_exceeds = np.ones((n_layers, n_layers))  # that the first layer responds more than the second
+    for sign, layers in ((1, (lower, upper)), (-1, (upper, lower))):
+        excess = sign * np.sign(mean) * steps.value - np.maximum(sign * expected, 0)
+        p_exceeds[layers] = special.ndtr(-Estimate(excess, steps.variance, steps.dof).z())
+    dips = []
+    for dip in range(1, n_layers - 1):
+        below, above = p_exceeds[:dip, dip], p_exceeds[dip + 1 :, dip]
+        dips.append(np.maximum(below.min() * below.size, above.min() * above.size))
+    return float(np.minimum(np.min(dips) * len(dips), 1))
+
+
+def _result(
+    trends: Estimate, crossed: Estimate | None = None, double_peak: float = np.nan
+) -> Result:
+    slope, curvature = [*trends.value, np.nan][:2]
+    flat = _corrected_p(trends)
+    gain = np.nan if crossed is None else _corrected_p(crossed)
+    return {
+        "slope": slope,
+        "curvature": curvature,
+        "p_flat": flat,
+        "p_gain": gain,
+        "p": flat if crossed is None else np.maximum(flat, gain),
+        "p_double_peak": double_peak,
+    }
+
+
+def _corrected_p(trends: Estimate) -> float:
+    """The smallest p-value, corrected for their number by Šidák's rule."""
+    return float(1 - (1 - p_value(trends).min()) ** len(trends.value))

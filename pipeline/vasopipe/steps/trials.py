@@ -1,23 +1,30 @@
-"""Trial averages with no assumed shape, for blocks and for overlapping, jittered events.
+"""Trial averages, for blocks and for overlapping, jittered events.
 
-Each sample is put in a bin by its true time since each onset, and the bins are estimated together
-by least squares. Where trials do not overlap, that is the plain average over trials.
+They are read from the run's model, to which a term is added for each bin of time since the onset.
+Where trials do not overlap, that gives the plain average over trials, whatever its shape. Where
+the timing cannot separate the bins, the plausible shapes decide, and the intervals say how well.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
-from vasopipe.steps.amplitudes import Pooled, widened
+from vasopipe.steps.amplitudes import Pooled
 from vasopipe.steps.design import Design, Trials
-from vasopipe.steps.estimate import Estimate, combine
-from vasopipe.steps.glm import Glm
+from vasopipe.steps.estimate import Estimate
+from vasopipe.steps.response import HYPERCAPNIA
+from vasopipe.steps.shapes.prior import TrialBins
+from vasopipe.steps.shapes.readout import TrialMeasure, linear_weights
 
-_TAILS = (30.0, 22.0, 16.0, 12.0)  # seconds after the stimulus; the longest that the design allows
-_MAX_INFLATION = 4.0  # of a bin's variance by the overlap of trials
-_MAX_BINS = 2000
+_TAIL = 30.0  # s after the stimulus that an average covers
+# A bin's prior SD, in units of one sample's noise. With four trials, 97 % of whatever the
+# plausible shapes lack is kept.
+_BIN_SD = 3.0
+# Later bins are drawn towards the plausible shapes, or else rest could not be told from them.
+_FREE_AFTER_STIMULUS = 10.0  # s
+_FREEDOM_FADES = 5.0  # s, a time constant
+_USUAL_STRENGTH = 10.0  # a layer's amplitude over its noise, for a design that was given none
 
 
 @dataclass(frozen=True)
@@ -47,97 +54,77 @@ class TrialAverage:
 def average_trials(runs: Sequence[RunCourses]) -> dict[str, TrialAverage]:
     """The average response to each condition, over all runs, with rest and drift removed.
 
-    Bins are one sampling interval wide. A series with NaN in any run gives NaN.
+    Bins are one sampling interval wide. A series is left out of the runs in which it has NaN.
     """
-    conditions = sorted({name for run in runs for name in run.design.conditions})
-    step = float(np.median(np.diff(runs[0].design.times)))
-    for tail in (*_TAILS, None):
-        bins = [_bins(runs, name, step, tail) for name in conditions]
-        matrix = sparse.hstack([member for member, _ in bins]).tocsc()
-        if tail is not None and matrix.shape[1] > min(_MAX_BINS, matrix.shape[0]):
-            continue
-        gram = (matrix.T @ matrix).toarray()
-        inverse = np.linalg.inv(gram + 1e-9 * np.eye(len(gram)))
-        inflation = np.diag(inverse) * np.diag(gram)
-        if inflation.max(initial=0) < _MAX_INFLATION:
-            break
-
-    change = np.concatenate([run.design.without_drift(run.series) for run in runs])
-    value = inverse @ (matrix.T @ change)
-    value[inflation > 100] = np.nan  # trials that always coincide
-    used = np.asarray(matrix.sum(axis=1)).ravel() > 0
-    dof = int(used.sum()) - len(gram)
-    residuals = (change - matrix @ np.nan_to_num(value))[used]
-    scatter = (residuals**2).sum(axis=0)
-    correlation = (residuals[1:] * residuals[:-1]).sum(axis=0) / np.maximum(scatter, 1e-300)
-    # The level of rest was estimated too, and its error is common to all bins.
-    rest = sum((run.design.estimator[len(run.design.conditions)] ** 2).sum() for run in runs)
-    variance = np.outer(np.diag(inverse) + rest / len(runs) ** 2, scatter / (dof or np.nan))
-    estimate = Estimate(value, variance, np.full(value.shape, dof))
-    if runs[0].design.blocks and dof > 0:
-        noise = change - matrix @ np.nan_to_num(value)
-        estimate = _with_variation(runs, value, inverse @ matrix.T, noise)
-
-    averages, start = {}, 0
-    for name, (_, lags) in zip(conditions, bins, strict=True):
-        lengths = [length for run in runs for _, length in run.trials.get(name, ())]
-        own, durations = estimate[start : start + lags.size], (min(lengths), max(lengths))
-        averages[name] = TrialAverage(lags, own, len(lengths), durations, correlation)
-        start += lags.size
+    lags = _bin_lags(runs)
+    pooled = Pooled.fit([(run.design, run.series) for run in with_trial_bins(runs)])
+    residuals = np.concatenate([fit.residuals for fit in pooled.fits])
+    scatter = np.maximum(np.sum(residuals**2, axis=0), 1e-300)
+    correlation = np.sum(residuals[1:] * residuals[:-1], axis=0) / scatter
+    averages = {}
+    for name, duration in trial_durations(runs).items():
+        durations = [length for run in runs for _, length in run.trials.get(name, ())]
+        averages[name] = TrialAverage(
+            lags[name],
+            pooled.read(name, TrialMeasure(duration, lags[name])),
+            len(durations),
+            (min(durations), max(durations)),
+            correlation,
+        )
     return averages
 
 
-def _with_variation(
-    runs: Sequence[RunCourses], value: np.ndarray, weights: np.ndarray, noise: np.ndarray
-) -> Estimate:
-    """The bins' errors under autocorrelated noise, and where amplitudes vary as `Pooled` finds.
-
-    `weights` (bin, sample) give the bins, and `noise` (sample, m) is what those leave.
-    """
-    pooled, parts = Pooled.fit([(run.design, run.series) for run in runs]), []
-    ends = np.cumsum([len(run.series) for run in runs])[:-1]
-    shapes = dict.fromkeys(sorted(pooled.conditions), np.zeros(len(value)))
-    pieces = zip(
-        runs, pooled.models, np.split(weights, ends, 1), np.split(noise, ends), strict=True
-    )
-    for run, model, own, left in pieces:
-        design = run.design
-        drift = slice(len(design.conditions), design.matrix.shape[1] - design.n_shape)
-        drift_free = own - own @ design.matrix[:, drift] @ design.estimator[drift]
-        parts.append(Glm(model.glm.design, drift_free).fit(left).effect)
-        for name, column in zip(run.design.conditions, run.design.matrix.T, strict=False):
-            shapes[name] = shapes[name] + own @ column
-    total, free = combine(parts, [1] * len(parts)).scaled(len(parts)), 1 - len(value) / len(noise)
-    result = Estimate(value, total.variance / free + 0 * value, total.dof * free)
-    for name, shape in shapes.items():
-        whole = pooled.estimate(name)
-        excess = np.outer(shape**2, whole.variance - pooled.noise_only(name).variance)
-        result = widened(result, excess, whole.dof)
-    return result
+def trial_durations(runs: Sequence[RunCourses]) -> dict[str, float]:
+    """The median duration in seconds of each modelled condition's trials."""
+    names = sorted({name for run in runs for name in run.design.conditions})
+    return {
+        name: float(np.median([length for run in runs for _, length in run.trials.get(name, ())]))
+        for name in names
+    }
 
 
-def _bins(
-    runs: Sequence[RunCourses], condition: str, step: float, tail: float | None
-) -> tuple[sparse.csc_array, np.ndarray]:
-    """Which samples fall in each bin, as (sample, bin), and the bins' mean times since onset.
+def with_trial_bins(runs: Sequence[RunCourses]) -> list[RunCourses]:
+    """The runs with models in which each response may take any course."""
+    lags = _bin_lags(runs)
+    return [replace(run, design=_binned(run, lags)) for run in runs if run.design.conditions]
 
-    With no `tail`, a trial lasts until just before the next of any condition.
-    """
-    longest = max(length for run in runs for _, length in run.trials.get(condition, ()))
-    samples, lags, offset = [], [], 0
-    for run in runs:
-        times = run.design.times
-        onsets = np.array([onset for own in run.trials.values() for onset, _ in own])
-        for onset, _ in run.trials.get(condition, ()):
-            end = onset + longest + (tail or max(_TAILS[0], longest))
-            if tail is None:
-                end = min(end, onsets[onsets > onset].min(initial=np.inf) - step)
-            within = np.flatnonzero((times >= onset - step) & (times < end))
-            samples.append(within + offset)
-            lags.append(times[within] - onset)
-        offset += times.size
-    lag = np.concatenate(lags)
-    _, column = np.unique(np.floor(lag / step + 1e-3), return_inverse=True)
-    counts = np.bincount(column)
-    member = (np.ones(lag.size), (np.concatenate(samples), column))
-    return sparse.csc_array(member, (offset, counts.size)), np.bincount(column, lag) / counts
+
+def _binned(run: RunCourses, lags: dict[str, np.ndarray]) -> Design:
+    design = run.design
+    if design.prior is None:
+        strength = _USUAL_STRENGTH**2 * np.eye(len(design.conditions))
+        design = design.with_free_shapes(run.trials, strength)
+    assert design.prior is not None
+    bins = []
+    for name in design.conditions:
+        onsets, durations = np.array(run.trials[name]).T
+        columns = np.zeros((len(design.times), len(lags[name])))
+        since_onset = design.times[:, None] - onsets
+        samples, trials = np.nonzero(
+            (since_onset > -_TAIL) & (since_onset < lags[name][-1] + _TAIL)
+        )
+        np.add.at(columns, samples, linear_weights(lags[name], since_onset[samples, trials]))
+        late = (lags[name] - durations.max() - _FREE_AFTER_STIMULUS).clip(0)
+        sd = _BIN_SD * np.exp(-late / _FREEDOM_FADES * (name != HYPERCAPNIA))
+        bins.append(TrialBins(lags[name], sd, columns))
+    # The bins take the place of the shape columns of hypercapnia.
+    matrix = design.matrix[:, : design.matrix.shape[1] - design.n_shape]
+    return replace(design, matrix=matrix, n_shape=0, prior=replace(design.prior, bins=tuple(bins)))
+
+
+def _bin_lags(runs: Sequence[RunCourses]) -> dict[str, np.ndarray]:
+    """For each condition, the mean time since the onset of the samples in each bin."""
+    step = float(np.median(np.diff(runs[0].design.times)))
+    found = {}
+    for name in trial_durations(runs):
+        having = [run for run in runs if name in run.design.conditions]
+        longest = max(length for run in having for _, length in run.trials[name])
+        lags = np.concatenate(
+            [run.design.times - onset for run in having for onset, _ in run.trials[name]]
+        )
+        lags = lags[(lags >= -step) & (lags < longest + _TAIL)]
+        if not lags.size:  # the run holds only the late end of a response
+            lags = np.zeros(1)
+        _, bins = np.unique(np.floor(lags / step + 1e-3), return_inverse=True)
+        found[name] = np.bincount(bins, lags) / np.bincount(bins)
+    return found

@@ -1,5 +1,10 @@
-"""Amplitudes with no model of the response: the mean in a window of each trial, against rest."""
+"""Amplitudes with no model of the response: the mean in a window of each trial, against rest.
 
+Deprecated, and kept for programs written against version 0.2. The pipeline reads windows from the
+model of a run, with `shapes.measures.window`.
+"""
+
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +24,7 @@ def windowed(run: RunCourses, window: tuple[float, float] | None = None) -> RunC
 
     By default it is the `PLATEAU` of each block. Raises an `InputError` if there are too few.
     """
+    warnings.warn("Use shapes.measures.window.", DeprecationWarning, stacklevel=2)
     design, times = run.design, run.design.times[:, None]
     rest, inside = np.ones(len(times), bool), {}
     for name, trials in run.trials.items():

@@ -13,6 +13,7 @@ from vasopipe.analyses.group.gaps import check_analyses, name_gaps
 from vasopipe.analyses.group.quality import tabulate_quality
 from vasopipe.analyses.group.report import group_page, name_subjects
 from vasopipe.analyses.group.settings import Group
+from vasopipe.analyses.response.depth_tests import GM_SHARE_ENDING
 from vasopipe.config import Config, load_config
 from vasopipe.engine.context import Context, Record
 from vasopipe.engine.products import figure_products, settings_product
@@ -98,6 +99,7 @@ def _pool_tasks(context: Context, out_dir: Path, subjects: list[str], settings: 
             (results.TRIAL_AVERAGE, means.COURSE_KEYS),
         )
     )
+    gm_shares = results.read_by_task(out_dir, subjects, GM_SHARE_ENDING)
     for pair in settings.contrasts or ():
         if not any(set(pair) <= set(rows.condition) for rows in profiles.values()):
             context.warn(
@@ -115,7 +117,7 @@ def _pool_tasks(context: Context, out_dir: Path, subjects: list[str], settings: 
         if task in profiles:
             values = means.pool_profiles(context, task, profiles[task])
             sources = list(profiles[task].source.unique())
-            compare_conditions(context, task, values, sources, settings)
+            compare_conditions(context, task, values, gm_shares.get(task), sources, settings)
         if task in courses:
             means.pool_courses(context, task, courses[task])
     for module in modules("group"):

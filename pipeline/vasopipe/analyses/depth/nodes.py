@@ -38,7 +38,7 @@ def measure_thresholds(
             value=detection_threshold(change, cluster_z, regions),
             n_voxels=regions.count(np.isfinite(change.variance)),
         )
-        for (signal, condition), change in activation.change.items()
+        for (signal, condition), change in activation.detection.items()
     ).query("layer > 0")
     meaning = f"the signal change that one voxel needs to reach |z| = {cluster_z:g}"
     context.save_table(

@@ -8,51 +8,47 @@ import pandas as pd
 from vasopipe.analyses.dynamics.report import dynamics_picture
 from vasopipe.analyses.dynamics.settings import Dynamics
 from vasopipe.analyses.preprocess.signals import BOLD, CBF, VASO
-from vasopipe.analyses.response.fitting import response_model
+from vasopipe.analyses.response.pooling import QuantityFit, TaskFit
 from vasopipe.analyses.response.profiles import Amplitudes, TrialAverages
-from vasopipe.analyses.response.settings import Glm
 from vasopipe.analyses.response.tables import by_roi, region_rows
 from vasopipe.engine.context import Context
 from vasopipe.errors import NotApplicable
 from vasopipe.report.page import table
 from vasopipe.report.sections import DYNAMICS
-from vasopipe.steps.latency import SHIFTS, shifted
 from vasopipe.steps.physiology.dynamics import model_agreement, response_dynamics
 from vasopipe.steps.response import HYPERCAPNIA, RESPONSE_MODELS
+from vasopipe.steps.shapes.readout import TrialMeasure
+from vasopipe.steps.trials import TrialAverage, trial_durations
 from vasopipe.study.names import Entities, label_for
 
 _SIGNALS = {f"{name}_pct": name for name in (VASO, BOLD, CBF)}
 _RESPONDS_Z = 3.0
 _CLEAR = 5.0  # a trial average's variance over time, in units of its noise
 _BETTER_FIT = 0.1  # of the trial average's variance
+_POOR_FIT = 0.6  # the same; what is left of a clear response is then no matter of its shape
 _KEYS = ["condition", "roi", "quantity", "measure"]
 
 
 def measure_dynamics(
-    context: Context, averages: TrialAverages, amplitudes: Amplitudes, settings: Dynamics, glm: Glm
+    context: Context,
+    averages: TrialAverages,
+    amplitudes: Amplitudes,
+    task: TaskFit,
+    settings: Dynamics,
 ) -> None:
     entities, regions, parts, fits = averages.entities, averages.regions, [], []
     for (condition, quantity), average in averages.averages.items():
         if condition == HYPERCAPNIA or quantity not in _SIGNALS:
             continue
-        z, counts = amplitudes.estimates[condition, quantity].z(), amplitudes.n_voxels[quantity]
+        z, counts = amplitudes.z(condition, quantity), amplitudes.n_voxels[quantity]
         signs = np.where(np.abs(z) > _RESPONDS_Z, np.sign(z), 0)
         windows = (settings.overshoot_window, settings.undershoot_window)
         parts += [
             region_rows(condition, quantity, regions, result, counts).assign(measure=measure)
             for measure, result in response_dynamics(average, signs, *windows).items()
         ]
-        models = {"in use": response_model(glm, _SIGNALS[quantity])} | RESPONSE_MODELS
-        response, duration = average.response.value, float(np.mean(average.durations))
-        explained = {
-            name: model_agreement(average.times, response, duration, model) ** 2
-            for name, model in models.items()
-        }
-        for shift in SHIFTS if glm.fit_latency else ():
-            moved = model_agreement(
-                average.times, response, duration, shifted(models["in use"], shift)
-            )
-            explained["in use"] = np.fmax(explained["in use"], moved**2)
+        explained = _explained(average, task.by_quantity[quantity], condition)
+        response = average.response.value
         clear = response.var(axis=0) > _CLEAR * average.response.variance.mean(axis=0)
         clear &= [not region.layer for region in regions]
         fits.append(parts[-1][_KEYS[:3]].assign(**explained)[clear])
@@ -68,6 +64,20 @@ def measure_dynamics(
     )
     _show(context, entities, rows, settings)
     _check_model(context, entities, pd.concat(fits))
+
+
+def _explained(average: TrialAverage, fit: QuantityFit, condition: str) -> dict[str, np.ndarray]:
+    """The share of each region's trial average that its fit explains, and each named model."""
+    response, duration = average.response.value, trial_durations(fit.runs)[condition]
+    fitted = fit.pooled.values(condition, TrialMeasure(duration, average.times))
+    fitted, centred = fitted - fitted.mean(axis=0), response - response.mean(axis=0)
+    norms = np.linalg.norm(fitted, axis=0) * np.linalg.norm(centred, axis=0)
+    shares = {
+        "in use": (np.sum(fitted * centred, axis=0) / np.where(norms > 0, norms, np.nan)) ** 2
+    }
+    for name, model in RESPONSE_MODELS.items():
+        shares[name] = model_agreement(average.times, response, duration, model) ** 2
+    return shares
 
 
 def _show(context: Context, entities: Entities, rows: pd.DataFrame, settings: Dynamics) -> None:
@@ -106,4 +116,10 @@ def _check_model(context: Context, entities: Entities, fits: pd.DataFrame) -> No
                 f"{entities}: the response model explains {used:.0%} of the trial averages of "
                 f"{quantity}, and `{shares.idxmax()}` {shares.max():.0%}, so amplitudes are likely "
                 f"too small. Check the onsets, or set glm.{key}."
+            )
+        elif used < _POOR_FIT:
+            context.warn(
+                f"{entities}: the model explains only {used:.0%} of the trial averages of "
+                f"{quantity}, so its amplitudes are not to be trusted. Look at the trial averages, "
+                "and check the events' onsets and durations."
             )

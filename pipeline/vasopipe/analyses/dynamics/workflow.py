@@ -25,6 +25,6 @@ def wire(scope: Scope[Settings]) -> None:
             task.entities,
             averages=task.averages,
             amplitudes=task.amplitudes,
+            task=task.fitted,
             settings=scope.config.dynamics,
-            glm=scope.config.glm,
         )

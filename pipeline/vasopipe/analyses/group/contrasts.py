@@ -6,26 +6,39 @@ import pandas as pd
 from vasopipe.analyses.group.means import save_group_table, task_title
 from vasopipe.analyses.group.report import contrast_picture
 from vasopipe.analyses.group.settings import Group
-from vasopipe.analyses.response.contrasts import MOST_PAIRED, TREND_COLUMNS, TRENDS, trend_table
+from vasopipe.analyses.response.contrasts import MOST_PAIRED
+from vasopipe.analyses.response.depth_tests import TREND_COLUMNS, TRENDS, trend_table
 from vasopipe.engine.context import Context
 from vasopipe.report.page import table
 from vasopipe.steps import pooling
 from vasopipe.steps.design import Pair, pairs_among
 from vasopipe.steps.group import sign_flip_test
+from vasopipe.steps.partial_volume import UniformResponse, uniform_response
 from vasopipe.steps.trends import LEAST_LAYERS, group_trends
 from vasopipe.study.names import Entities, label_for, natural_key
 
 NICHOLS_2002 = "Nichols TE, Holmes AP (2002). Human Brain Mapping 15:1–25."
 _ALPHA = 0.05
+# Partial volumes cancel in ratios of two responses. Tissue fractions take them out of relative CBV.
+_FREE_OF_DILUTION = ("venous_share_pct", "intravascular_pct", "dcmro2_pct", "cbf_pct")
+_RELATIVE_CBV = ("dcbv_pct", "dcbv_arterial_pct", "dcbv_venous_pct", "dcbv_total_pct")
 _DRAWN = ("vaso_pct", "bold_pct", "dcbv_pct", "cbf_pct")
 
 
 def compare_conditions(
-    context: Context, task: Entities, values: pd.DataFrame, sources: list[str], settings: Group
+    context: Context,
+    task: Entities,
+    values: pd.DataFrame,
+    gm_shares: pd.DataFrame | None,
+    sources: list[str],
+    settings: Group,
 ) -> None:
-    """`values` are the subjects' profiles, as `pool_profiles` returns them."""
+    """`values` are the subjects' profiles, as `pool_profiles` returns them.
+
+    `gm_shares` are the subjects' tables of each layer's share of GM, which earlier versions lack.
+    """
     pairs = _pairs(context, task, list(values.index.unique("condition")), settings)
-    _test_trends(context, task, values, pairs, sources)
+    _test_trends(context, task, values, gm_shares, pairs, sources)
     parts = []
     for first, second in pairs:
         one, other = (values.xs(name, level="condition") for name in (first, second))
@@ -78,7 +91,12 @@ def _pairs(
 
 
 def _test_trends(
-    context: Context, task: Entities, values: pd.DataFrame, pairs: list[Pair], sources: list[str]
+    context: Context,
+    task: Entities,
+    values: pd.DataFrame,
+    gm_shares: pd.DataFrame | None,
+    pairs: list[Pair],
+    sources: list[str],
 ) -> None:
     rows = []
     for (roi, quantity), own in values.groupby(["roi", "quantity"]):
@@ -90,6 +108,8 @@ def _test_trends(
             complete = np.isfinite(profiles).all(axis=(0, 2))
             if complete.sum() > 1 and len(index) >= LEAST_LAYERS:
                 depths = index.get_level_values("depth").to_numpy()
+                uniform = _uniform(gm_shares, str(roi), str(quantity), depths)
+                first, second = [*profiles[:, complete], None][:2]
                 keys = {
                     "condition": names[0],
                     "minus": (*names, None)[1],
@@ -98,13 +118,35 @@ def _test_trends(
                 }
                 rows.append(
                     keys
-                    | group_trends(depths, *profiles[:, complete])
+                    | group_trends(depths, first, second, uniform)
                     | {"n_subjects": complete.sum()}
                 )
     if rows:
+        if gm_shares is None and "vaso_pct" in values.index.unique("quantity"):
+            context.warn(
+                f"{task}: the subjects' results do not say how much GM each layer holds, so the "
+                "depth tests may take partial volumes for a change with depth. Run the participant "
+                "level again."
+            )
         trends = pd.DataFrame(rows)
         save_group_table(context, task, "depthtest", trends, TRENDS, sources, **TREND_COLUMNS)
         context.show(task_title(task), trend_table(task, trends))
+
+
+def _uniform(
+    gm_shares: pd.DataFrame | None, roi: str, quantity: str, depths: np.ndarray
+) -> UniformResponse | None:
+    """A uniform response as the subjects' layers show it on average, if that is known."""
+    if gm_shares is None:
+        return None
+    rows = gm_shares[gm_shares.roi == roi].dropna(subset="gm_share")
+    if rows.empty:
+        return None
+    shares = [np.interp(depths, each.depth, each.gm_share) for _, each in rows.groupby("source")]
+    corrected = quantity in _FREE_OF_DILUTION or (
+        quantity in _RELATIVE_CBV and rows.dcbv_corrected.mean() > 0.5
+    )
+    return uniform_response(depths, np.mean(shares, axis=0), corrected)
 
 
 def _report(context: Context, task: Entities, rows: pd.DataFrame) -> None:

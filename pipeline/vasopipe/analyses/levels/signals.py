@@ -7,15 +7,13 @@ import numpy as np
 
 from vasopipe.analyses.levels.experiments import Level
 from vasopipe.analyses.preprocess.resampling import Aligned
-from vasopipe.analyses.preprocess.signals import BOLD, Signals, lone_signal, save_series
+from vasopipe.analyses.preprocess.signals import BOLD, IRON, Signals, lone_signal, save_series
 from vasopipe.analyses.response.fitting import RunFit, SignalFit
 from vasopipe.engine.context import Context
 from vasopipe.errors import NotApplicable
 from vasopipe.steps.division import regular_grid
 from vasopipe.study.kinds import AFTER
 from vasopipe.study.names import Entities
-
-IRON = "iron"
 
 
 def level_signals(

@@ -17,7 +17,7 @@ from vasopipe.study.files import FileRef
 from vasopipe.study.images import SeriesWriter, open_series
 from vasopipe.study.names import Entities
 
-BOLD, VASO, CBF = "bold", "vaso", "cbf"
+BOLD, VASO, CBF, IRON = "bold", "vaso", "cbf", "iron"
 _BYTES_A_VOXEL = 40
 
 

@@ -17,26 +17,29 @@ from vasopipe.report.maps import activation_picture
 from vasopipe.report.page import table
 from vasopipe.steps import clusters
 from vasopipe.steps.amplitudes import Pooled
-from vasopipe.steps.companions.combination import add_estimates
 from vasopipe.steps.design import Design, Pair
-from vasopipe.steps.estimate import Estimate, combine
+from vasopipe.steps.estimate import Estimate, add_estimates, combine
 from vasopipe.steps.regions import Grid
 from vasopipe.steps.trials import RunCourses
 from vasopipe.study.names import Entities, label_for, natural_key
 
+_WOOLRICH_2004 = "Woolrich MW, Behrens TEJ, Smith SM (2004). NeuroImage 21:1748–1761."
 _MAX_PICTURES = 6
+_Z_OF_CONDITION = "z of the test for a response, which assumes the typical shape"
 
 
 @dataclass(frozen=True)
 class Activation:
     """A task's (x, y, z) maps by (signal, condition): percent change, and clusters as ±1.
 
-    `shown` is z within the clusters, of contrasts too, by title.
+    `detection` has the estimates that z is of. `shown` is z within the clusters, of contrasts too,
+    by title.
     """
 
     entities: Entities
     grid: Grid
     change: dict[tuple[str, str], Estimate]
+    detection: dict[tuple[str, str], Estimate]
     clusters: dict[tuple[str, str], np.ndarray]
     shown: dict[str, np.ndarray]
 
@@ -66,7 +69,7 @@ def map_activation(
     context: Context, entities: Entities, runs: list[RunFit], settings: Glm
 ) -> Activation:
     grid = runs[0].signals.grid
-    result = Activation(entities, grid, {}, {}, {})
+    result = Activation(entities, grid, {}, {}, {}, {})
     counts, size, by_mass = [], settings.cluster_test, settings.cluster_test == "mass"
     for name in dict.fromkeys(name for run in runs for name in run.by_name):
         fits = [fit for run in runs if (fit := run.by_name.get(name)) and fit.noise]
@@ -79,12 +82,17 @@ def map_activation(
         pairs = {
             " minus ".join(x): _difference(fits, x, single) for x in mapped_pairs(single, settings)
         }
+        detected = combine_runs([(fit.design, fit.detection) for fit in fits]) | pairs
         for condition, flat in (single | pairs).items():
-            change = flat.map(lambda x: x.astype(np.float32).reshape(grid.shape, order="F"))
-            z = change.z()
+            change, detection = (
+                each.map(lambda x: runs[0].volume(x.astype(np.float32)))
+                for each in (flat, detected[condition])
+            )
+            z = detection.z()
             signs = clusters.significant_clusters(z, settings.cluster_z, smallest, by_mass)
             if condition in single:
                 result.change[name, condition], result.clusters[name, condition] = change, signs
+                result.detection[name, condition] = detection
             kept = z * (signs != 0) + 0.0
             result.shown[f"{name.upper()}, {condition}"] = kept.astype(np.float32)
             for statistic, data, meaning, units in (
@@ -95,7 +103,7 @@ def map_activation(
                     "Variance of the signal change from noise, as fixed effects",
                     "%^2",
                 ),
-                ("z", z, "z of the signal change", "z"),
+                ("z", z, _Z_OF_CONDITION if condition in single else "z of the change", "z"),
                 ("clusterz", kept, f"z in clusters of {size} {smallest:.4g} or more, else 0", "z"),
             ):
                 path = map_name(entities, condition, statistic, name)
@@ -116,7 +124,9 @@ def _difference(fits: list[SignalFit], pair: Pair, single: dict[str, Estimate]) 
     """Within the runs that have both conditions, or else between runs."""
     if not (both := [fit for fit in fits if pair in fit.differences]):
         return add_estimates([single[pair[0]], single[pair[1]].scaled(-1)])
-    weights = [np.linalg.norm(np.array(fit.design.weights(pair))).item() ** -2 for fit in both]
+    weights = [
+        np.linalg.norm(np.array(fit.design.typical.weights(pair))).item() ** -2 for fit in both
+    ]
     return combine([fit.differences[pair] for fit in both], weights)
 
 
@@ -164,13 +174,22 @@ def _report(
     context.show(sections.ACTIVATION, table(pd.DataFrame(counts, columns=columns), caption))
     own = f" (for VASO, {_in_words(settings.vaso_response)})" if settings.vaso_response else ""
     context.describe(
-        "Unsmoothed data were fitted with a general linear model (nilearn; Abraham et al. 2014) "
-        f"with {_in_words(settings.response)}{own}, scaled to its plateau, and terms for drift"
-        f"{' and motion' if settings.motion_regressors else ''}. Standard errors allow for AR(3) "
-        "noise, estimated without the bias of residuals (Worsley et al. 2002), and maps were "
-        f"combined as fixed effects. Clusters were formed at |z| > {settings.cluster_z:g} and kept "
-        f"at p < {settings.cluster_p:g}, corrected over both signs by a rotation test of "
-        f"their {settings.cluster_test}.",
-        references.ABRAHAM_2014,
+        f"Unsmoothed data were fitted with a general linear model: {_in_words(settings.response)}"
+        f"{own}, scaled to its plateau, and terms for drift"
+        f"{' and motion' if settings.motion_regressors else ''}."
+    )
+    if any(fit.design.prior for fit in run.by_name.values()):
+        context.describe(
+            "Each response could depart from that shape, in a basis of the principal components of "
+            "plausible responses with a normal prior (after Woolrich et al. 2004). The intervals "
+            "of ROIs and layers include what the data left unknown of the shape. Voxels were "
+            "tested for a response with the typical shape.",
+            _WOOLRICH_2004,
+        )
+    context.describe(
+        "Standard errors allow for AR(3) noise, estimated without the bias of residuals (Worsley "
+        "et al. 2002), and maps were combined as fixed effects. Clusters were formed at |z| > "
+        f"{settings.cluster_z:g} and kept at p < {settings.cluster_p:g}, corrected over both signs "
+        f"by a rotation test of their {settings.cluster_test}.",
         references.WORSLEY_2002,
     )

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -52,10 +52,6 @@ def modelled_courses(runs: Sequence[Courses]) -> dict[str, list[RunCourses]]:
         if own.design.conditions:
             found[quantity].append(own)
     return dict(found)
-
-
-def join_regions(context: Context, parts: list[Regions]) -> Regions:
-    return Regions.join(parts)
 
 
 def extract_courses(
@@ -110,14 +106,20 @@ def mean_changes(fit: SignalFit, averages: Sequence[Average]) -> list[np.ndarray
     weights = sparse.vstack([weights for weights, _ in averages], format="csr")
     totals = np.concatenate([totals for _, totals in averages])
     used = np.unique(weights.indices)
-    weights, rest = weights[:, used], fit.baseline[used].astype(float)
-    sums = []
-    leak = fit.leak and replace(fit.leak, sizes=fit.leak.sizes[:, used].astype(float))
-    for time, volume in enumerate(open_series(fit.signal.file.path).volumes()):
-        level = rest * leak.factor(np.s_[:], time) if leak else rest
-        sums.append(weights @ (volume.ravel(order="F")[used] / level - 1))
+    weights = weights[:, used]
+
+    def changes(of: SignalFit) -> np.ndarray:
+        rest = of.baseline[used].astype(float)
+        volumes = open_series(of.signal.file.path).volumes()
+        return np.array(
+            [weights @ (volume.ravel(order="F")[used] / rest - 1) for volume in volumes]
+        )
+
+    sums = changes(fit)
+    if fit.divisor:
+        sums -= fit.divisor.missed.of(changes(fit.divisor.fit))
     ends = np.cumsum([len(own) for _, own in averages])
-    return np.split(100 * np.array(sums) / totals, ends[:-1], axis=1)
+    return np.split(100 * sums / totals, ends[:-1], axis=1)
 
 
 def pooled_changes(fit: SignalFit, regions: Regions) -> tuple[np.ndarray, np.ndarray]:

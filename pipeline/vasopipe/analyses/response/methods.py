@@ -1,70 +1,59 @@
 """The node that measures a task in other ways: with no model, by window, with motion regressors."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from vasopipe.analyses.response.courses import Courses, modelled_courses, signal_of
-from vasopipe.analyses.response.profiles import pool_courses
+from vasopipe.analyses.response.pooling import MODEL_FREE, TaskFit, fit_quantity
 from vasopipe.analyses.response.settings import Glm
 from vasopipe.analyses.response.tables import UNITS, by_roi, covered, region_rows
-from vasopipe.analyses.response.timing import TaskCourses, undelayed
 from vasopipe.engine.context import Context
 from vasopipe.errors import InputError
 from vasopipe.report import sections
 from vasopipe.report.profiles import profile_picture
-from vasopipe.steps.trials import RunCourses
-from vasopipe.steps.windows import windowed
-from vasopipe.study.names import label_for, natural_key
+from vasopipe.steps.shapes import measures
+from vasopipe.steps.trials import RunCourses, trial_durations
+from vasopipe.study.names import label_for
 
 _MOTION = "motion_regressors"
 
 
-def compare_methods(
-    context: Context, task: TaskCourses, runs: list[Courses], settings: Glm
-) -> None:
-    entities, raw = task.entities, modelled_courses(runs)
+def compare_methods(context: Context, task: TaskFit, runs: list[Courses], settings: Glm) -> None:
+    entities, parts = task.entities, []
     windows = {f"{start:g}_to_{stop:g}_s": (start, stop) for start, stop in settings.windows}
-
-    @cache
-    def moved() -> dict[str, list[RunCourses]]:
-        both = replace(task, by_quantity=modelled_courses(list(map(_with_motion, runs))))
-        return (undelayed(both, settings)[0] if settings.fit_latency else both).by_quantity
-
-    def within(window: tuple[float, float] | None, quantity: str) -> list[RunCourses]:
-        return [windowed(run, window) for run in raw[quantity]]
-
-    ways: dict[str, Callable[[str], list[RunCourses]]] = {"model_free": partial(within, None)}
-    ways |= {task.method: task.by_quantity.__getitem__, _MOTION: lambda quantity: moved()[quantity]}
-    ways |= {name: partial(within, window) for name, window in windows.items()}
-    parts = []
-    for method, courses in ways.items():
-        try:
-            pooled = {quantity: pool_courses(quantity, courses(quantity)) for quantity in raw}
-        except InputError:
-            if method in windows:
-                context.warn(
-                    f"{entities}: the window {method} gets no value, for too few samples in it or "
-                    "at rest. Widen it in glm.windows."
-                )
-            continue
+    with_motion = _with_motion(context, runs)
+    for quantity, courses in modelled_courses(runs).items():
+        fits = {task.method: task.by_quantity[quantity]}
+        if MODEL_FREE not in fits:
+            fits[MODEL_FREE] = fit_quantity(quantity, courses, settings, MODEL_FREE)
+        if quantity in with_motion:
+            fits[_MOTION] = fit_quantity(quantity, with_motion[quantity], settings, task.method)
+        for method, (start, stop) in windows.items():
+            free = fits[MODEL_FREE]
+            means = {
+                name: measures.window(duration, start, stop)
+                for name, duration in trial_durations(courses).items()
+            }
+            fits[method] = replace(free, pooled=replace(free.pooled, measures=means))
+        counts = task.n_voxels[quantity]
         parts += [
-            region_rows(name, x, task.regions, own.estimate(name), task.n_voxels[x], method)
-            for x, own in pooled.items()
-            for name in sorted(own.conditions, key=natural_key)
+            region_rows(name, quantity, task.regions, fit.amplitude(name), counts, method)
+            for method, fit in fits.items()
+            for name in fit.conditions
         ]
     rows, keys = pd.concat(parts), ["condition", "roi", "quantity", "method", "layer", "depth"]
     context.save_table(
         entities.output("func", "desc-methods_stats.tsv"),
         rows[[*keys, "value", "ci_low", "ci_high", "n_voxels"]],
-        "Each ROI (layer 0) and layer by each method that the design allows. roi: by the model. "
-        "motion_regressors: with those too. model_free: the last 15 s of each block against rest. "
-        "A_to_B_s: that window after the onset against rest.",
+        "Each ROI (layer 0) and layer by each method. roi: the plateau of the model. "
+        "motion_regressors: with those too. model_free: the mean of the trial average in the last "
+        "15 s of a block, or around the peak of a trial of under 20 s. A_to_B_s: its mean in that "
+        "window after the onset.",
         UNITS,
-        Intervals=covered(next(iter(task.by_quantity.values()))),
+        Intervals=covered(courses),
     )
     if any(run.follows for run in runs):
         lines = {task.method: "as analysed", _MOTION: "with motion regressors"}
@@ -72,18 +61,28 @@ def compare_methods(
     _show(context, task, rows, "windows", {name: name.replace("_", " ") for name in windows})
 
 
-def _with_motion(run: Courses) -> Courses:
-    courses = {
-        quantity: replace(own, design=own.design.part(np.ones(len(motion), bool), motion))
-        for quantity, own in run.by_quantity.items()
-        if own.design.conditions
-        for motion in [run.motion[signal_of(quantity)]]
-    }
-    return replace(run, by_quantity=courses)
+def _with_motion(context: Context, runs: list[Courses]) -> dict[str, list[RunCourses]]:
+    """By quantity, the courses with motion regressors; none if a run is too short."""
+    widened = []
+    for run in runs:
+        by_quantity = {}
+        for quantity, courses in run.by_quantity.items():
+            if not courses.design.conditions:
+                continue
+            motion = run.motion[signal_of(quantity)]
+            try:
+                design = courses.design.part(np.ones(len(motion), bool), motion)
+            except InputError as reason:
+                text = f"{run.entities}: cannot be fitted with motion regressors as well: {reason}"
+                context.show(sections.MOTION, text)
+                return {}
+            by_quantity[quantity] = replace(courses, design=design)
+        widened.append(replace(run, by_quantity=by_quantity))
+    return modelled_courses(widened)
 
 
 def _show(
-    context: Context, task: TaskCourses, rows: pd.DataFrame, label: str, lines: dict[str, str]
+    context: Context, task: TaskFit, rows: pd.DataFrame, label: str, lines: dict[str, str]
 ) -> None:
     rows, entities = rows[rows.method.isin(lines) & (rows.layer > 0)], task.entities
     for roi, own, under in by_roi(

@@ -1,7 +1,7 @@
 """Nodes that give a task's ROI values, laminar profiles and trial averages."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from vasopipe.analyses.preprocess.signals import VASO
 from vasopipe.analyses.response.activation import Activation, map_name
 from vasopipe.analyses.response.courses import Courses, modelled_courses
+from vasopipe.analyses.response.pooling import QuantityFit, TaskFit
 from vasopipe.analyses.response.tables import (
     COVERED,
     UNITS,
@@ -20,34 +21,42 @@ from vasopipe.analyses.response.tables import (
     region_rows,
     show_rows,
 )
-from vasopipe.analyses.response.timing import TaskCourses
 from vasopipe.engine.context import Context
 from vasopipe.errors import NotApplicable
 from vasopipe.report import references, sections
 from vasopipe.report.profiles import trial_picture
 from vasopipe.report.words import in_words
 from vasopipe.steps import cbv
-from vasopipe.steps.amplitudes import MIN_RUNS, Pooled
-from vasopipe.steps.companions.combination import with_error_of_rest
-from vasopipe.steps.design import Pair
+from vasopipe.steps.amplitudes import MIN_RUNS
 from vasopipe.steps.estimate import Estimate
 from vasopipe.steps.regions import Region
 from vasopipe.steps.response import HYPERCAPNIA
-from vasopipe.steps.trials import RunCourses, TrialAverage, average_trials
-from vasopipe.study.names import Entities, label_for, natural_key
+from vasopipe.steps.shapes.measures import peak
+from vasopipe.steps.trials import RunCourses, TrialAverage, average_trials, trial_durations
+from vasopipe.study.names import Entities, label_for
 
 _SURE_Z = 3.0
 _DISAGREE_P = 0.01
+_PEAKS = {"vaso_pct": "vaso_peak_pct", "bold_pct": "bold_peak_pct"}
+_PLATEAU = 0.95  # of the plateau; the typical response to a stimulus of 10 s passes this
 
 
 @dataclass(frozen=True)
 class Amplitudes:
-    """A task's estimates for each region, by (condition, quantity), and the voxels behind them."""
+    """A task's estimates for each region, by (condition, quantity), and the voxels behind them.
+
+    `peaks` are those of the response to one trial, under the keys of the plateaus.
+    """
 
     entities: Entities
     regions: tuple[Region, ...]
     estimates: dict[tuple[str, str], Estimate]
     n_voxels: dict[str, np.ndarray]
+    peaks: dict[tuple[str, str], Estimate] = field(default_factory=dict)
+
+    def z(self, condition: str, quantity: str) -> np.ndarray:
+        """How surely each region responds. After brief trials the peak shows that best."""
+        return self.peaks.get((condition, quantity), self.estimates[condition, quantity]).z()
 
 
 @dataclass(frozen=True)
@@ -59,21 +68,29 @@ class TrialAverages:
     averages: dict[tuple[str, str], TrialAverage]
 
 
-def measure_regions(context: Context, task: TaskCourses, leak: pd.DataFrame | None) -> Amplitudes:
-    """`leak` has the bounds to show with the VASO profiles."""
+def measure_regions(
+    context: Context, task: TaskFit, leak: pd.DataFrame | None, gm_shares: pd.DataFrame | None
+) -> Amplitudes:
+    """`leak` has the bounds to show with the VASO profiles, and `gm_shares` each layer's GM."""
     entities = task.entities
     result = Amplitudes(entities, task.regions, {}, task.n_voxels)
-    for quantity, runs in task.by_quantity.items():
-        pooled = pool_courses(quantity, runs)
-        for name in sorted(pooled.conditions, key=natural_key):
-            result.estimates[name, quantity] = pooled.estimate(name)
-        _check_runs(context, task, quantity, pooled)
-    rows = pd.concat(
-        region_rows(
-            condition, quantity, task.regions, estimate, task.n_voxels[quantity], task.method
-        )
-        for (condition, quantity), estimate in result.estimates.items()
-    )
+    amplitudes, peaks = [], []
+    for quantity, fit in task.by_quantity.items():
+        counts = task.n_voxels[quantity]
+        durations = trial_durations(fit.runs)
+        for name in fit.conditions:
+            estimate = result.estimates[name, quantity] = fit.amplitude(name)
+            amplitudes.append(
+                region_rows(name, quantity, task.regions, estimate, counts, task.method)
+            )
+            if quantity in _PEAKS and name != HYPERCAPNIA:
+                extreme = peak(fit.pooled, name, durations[name], fit.typical)
+                result.peaks[name, quantity] = extreme
+                peaks.append(
+                    region_rows(name, _PEAKS[quantity], task.regions, extreme, counts, task.method)
+                )
+        _check_runs(context, task, fit)
+    rows, runs = pd.concat([*amplitudes, *peaks]), fit.runs
     add_rows(context, entities, rows, covered(runs))
     if runs[0].design.blocks:
         context.describe(
@@ -81,24 +98,39 @@ def measure_regions(context: Context, task: TaskCourses, leak: pd.DataFrame | No
             "between runs."
         )
     _check_signs(context, result)
-    _report(context, entities, rows if leak is None else rows.merge(leak, "left"))
+    if leak is not None:
+        rows = rows.merge(leak, "left")
+    if gm_shares is not None:
+        rows = _with_uniform_response(rows, gm_shares)
+    _report(context, entities, rows, _brief_conditions(runs) if peaks else [])
     plural = "s" if len(runs) > 1 else ""
     kind = "ROI values and profiles" if rows.layer.any() else "ROI values"
     context.announce(f"{entities}: {kind} from {len(runs)} run{plural}")
     return result
 
 
-def pool_courses(quantity: str, runs: Sequence[RunCourses], pairs: Sequence[Pair] = ()) -> Pooled:
-    pooled = Pooled.fit([(run.design, run.series) for run in runs], pairs)
-    for run, effect in zip(runs, pooled.effects, strict=True) if quantity == "cbf_pct" else ():
-        own = slice(len(run.design.conditions))
-        effect.variance[own] = with_error_of_rest(effect[own], run.design).variance
-    return pooled
+def _brief_conditions(runs: Sequence[RunCourses]) -> list[str]:
+    """The conditions whose typical response stays short of its plateau in every run."""
+    reached: dict[str, float] = {}
+    for run in runs:
+        for name, column in zip(run.design.conditions, run.design.matrix.T, strict=False):
+            reached[name] = max(reached.get(name, 0), column.max())
+    return [name for name, most in reached.items() if most < _PLATEAU and name != HYPERCAPNIA]
 
 
-def _check_runs(context: Context, task: TaskCourses, quantity: str, pooled: Pooled) -> None:
+def _with_uniform_response(rows: pd.DataFrame, gm_shares: pd.DataFrame) -> pd.DataFrame:
+    """Add the column `uniform`: the profile of the uniform response that fits each profile best."""
+    rows = rows.merge(gm_shares.drop(columns="depth"), "left", on=["roi", "layer"])
+    corrected = (rows.quantity == "dcbv_pct") & (rows.dcbv_corrected == 1)
+    shape = rows.gm_share.mask(corrected, 1).where(rows.value.notna())
+    profile = [rows.condition, rows.roi, rows.quantity]
+    products = (shape * rows.value).groupby(profile).transform("sum")
+    return rows.assign(uniform=shape * products / (shape**2).groupby(profile).transform("sum"))
+
+
+def _check_runs(context: Context, task: TaskFit, fit: QuantityFit) -> None:
     """Warn of what the intervals leave out, where there are too few runs for them to hold it."""
-    runs, entities = task.by_quantity[quantity], task.entities
+    runs, pooled, quantity, entities = fit.runs, fit.pooled, fit.quantity, task.entities
     for name in sorted(pooled.conditions) if not quantity.startswith("dcbv") else ():
         blocks = [len(run.trials[name]) for run in runs if name in run.design.conditions]
         if len(blocks) >= MIN_RUNS and runs[0].design.blocks:
@@ -121,11 +153,12 @@ def _check_runs(context: Context, task: TaskCourses, quantity: str, pooled: Pool
 
 def _check_signs(context: Context, result: Amplitudes) -> None:
     """Blood volume rises with BOLD, so VASO and BOLD should change in opposite directions."""
-    for (condition, quantity), vaso in result.estimates.items():
-        bold = result.estimates.get((condition, "bold_pct"))
-        if quantity != "vaso_pct" or bold is None or condition == HYPERCAPNIA:
+    for condition, quantity in result.estimates:
+        with_bold = (condition, "bold_pct") in result.estimates
+        if quantity != "vaso_pct" or not with_bold or condition == HYPERCAPNIA:
             continue
-        alike = (np.minimum(abs(vaso.z()), abs(bold.z())) > _SURE_Z) & (vaso.value * bold.value > 0)
+        vaso, bold = result.z(condition, "vaso_pct"), result.z(condition, "bold_pct")
+        alike = (np.minimum(abs(vaso), abs(bold)) > _SURE_Z) & (vaso * bold > 0)
         if rois := [
             r.roi for r, same in zip(result.regions, alike, strict=True) if same and not r.layer
         ]:
@@ -137,8 +170,22 @@ def _check_signs(context: Context, result: Amplitudes) -> None:
             )
 
 
-def _report(context: Context, entities: Entities, rows: pd.DataFrame) -> None:
-    show_rows(context, sections.results(entities), entities, rows, "", "unthresholded changes")
+def _report(context: Context, entities: Entities, rows: pd.DataFrame, brief: list[str]) -> None:
+    """The peaks come first if some conditions are `brief`, and else are only in the table."""
+    section = sections.results(entities)
+    is_peak = rows.quantity.isin(_PEAKS.values())
+    if brief:
+        context.show(
+            section,
+            f"{entities}: the trials of {', '.join(brief)} are too brief to reach a plateau. "
+            "Report the peaks of their responses, which come first here. Their plateaus "
+            "follow. They are extrapolated to a sustained stimulus, as if responses added up.",
+        )
+        peaks = rows[is_peak]
+        subject = "peaks of the response to one trial"
+        show_rows(context, section, entities, peaks, "peak", subject, list(peaks.quantity.unique()))
+        rows = rows[~is_peak]
+    show_rows(context, section, entities, rows, "", "unthresholded changes")
     if missing := int(rows.value.isna().sum()):
         context.warn(
             f"{entities}: {missing} of {len(rows)} ROI and layer values have no usable voxels, and "

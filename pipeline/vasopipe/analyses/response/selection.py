@@ -45,7 +45,7 @@ def choose_patches(
             (course,) = mean_changes(fit, [(known, np.where(totals > 0, totals, np.nan))])
             trials.append({name: run.trials[name] for name in own})
             fits.append(fit)
-            courses.append((fit.design, course.astype(np.float32)))
+            courses.append((fit.design.typical, course.astype(np.float32)))
     names = [named] if named else [[name] for name in sorted(set().union(*trials))]
     evidence, plans = Evidence(terrain.units, courses), plan_folds(trials)
     parts = [[np.ones(len(course), bool) for _, course in courses]] + [

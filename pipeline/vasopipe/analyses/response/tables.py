@@ -1,5 +1,6 @@
 """The long-form result tables, to which any analysis can add rows."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
@@ -20,14 +21,16 @@ _VALUE = ["value", "ci_low", "ci_high", "n_voxels"]
 PROFILE_COLUMNS = ["condition", "roi", "quantity", "layer", "depth", *_VALUE]
 SUMMARY_COLUMNS = ["condition", "roi", "quantity", "method", *_VALUE]
 UNITS = "The ending of the quantity: pct is percent, ml100ml is ml of blood in 100 ml."
-_LEFT_OUT = "They leave out errors of the rim, the constants and the shape of the response model."
+_LEFT_OUT = "They leave out errors of the rim and the constants."
 COVERED = (
     "95 %. They cover noise and, unless glm.intervals is noise, how the response varies between "
-    f"blocks and, from {MIN_RUNS} runs on, between runs. {_LEFT_OUT}"
+    f"blocks and, from {MIN_RUNS} runs on, between runs. Unless glm.fit_latency is false, they "
+    f"cover what the data leave unknown of the response's shape. {_LEFT_OUT}"
 )
 _MOST_SHOWN = 4
 _MEANINGS = {
-    "value": "The change at the plateau of a sustained stimulus, with the runs combined.",
+    "value": "The change at the plateau of a sustained stimulus, with the runs combined. A "
+    "quantity that ends in _peak_pct is the extreme of the response to one trial alone.",
     "ci_low": "Lower end of the 95 % confidence interval.",
     "ci_high": "Upper end of the 95 % confidence interval; inf if the data set no bound.",
     "n_voxels": "The functional voxels that contribute.",
@@ -61,12 +64,20 @@ def region_rows(
 
 def covered(runs: Sequence[RunCourses]) -> str:
     """What the intervals of these runs' amplitudes cover."""
+    designs = [run.design for run in runs]
+    n_runs = Counter(name for design in designs for name in design.conditions)
+    with_few_runs = sorted(name for name, count in n_runs.items() if count < MIN_RUNS)
     what = "noise alone, and so hold for just these blocks"
-    if runs[0].design.blocks and len(runs) >= MIN_RUNS:
+    if designs[0].blocks and len(with_few_runs) < len(n_runs):
         what = "noise, and how the response varies between blocks and between runs"
-    elif any(each.shape[1] > 1 for run in runs for each in run.design.blocks):
+        if with_few_runs:
+            what += f", but too few runs have {', '.join(with_few_runs)} for the last"
+    elif any(each.shape[1] > 1 for design in designs for each in design.blocks):
         what = "noise and how the response varies between blocks, but not between runs"
-    return f"95 %. They cover {what}. {_LEFT_OUT}"
+    shape = "They take the response's shape as known."
+    if any(design.prior for design in designs):
+        shape = "They also cover what the data leave unknown of the response's shape."
+    return f"95 %. They cover {what}. {shape} {_LEFT_OUT}"
 
 
 def add_rows(
@@ -99,6 +110,8 @@ def show_rows(
     for roi, own, under in by_roi(rows[rows.layer > 0]):
         name = f"{entities}_label-{label_for(roi)}_desc-{label}profile"
         caption = f"{entities}, ROI {roi}: {subject} by depth, with 95 % intervals."
+        if "uniform" in own and own.uniform.notna().any():
+            caption += " Dashed: a response that is equal at all depths, as these voxels show it."
         if "leak_low" in own and own.leak_low.notna().any():
             caption += " Hatched: the most that BOLD in CSF can add to VASO."
         context.show(section, partial(profile_picture, name, own, caption, quantities), under=under)

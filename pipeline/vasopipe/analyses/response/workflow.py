@@ -13,14 +13,17 @@ from vasopipe.analyses.regions.workflow import RegionPorts
 from vasopipe.analyses.response import courses, profiles
 from vasopipe.analyses.response.activation import map_activation
 from vasopipe.analyses.response.contrasts import contrast_conditions
+from vasopipe.analyses.response.delays import measure_delays
+from vasopipe.analyses.response.depth_tests import measure_gm_share, run_depth_tests
 from vasopipe.analyses.response.fitting import fit_run, load_events
 from vasopipe.analyses.response.flat import flatten_maps
 from vasopipe.analyses.response.leak import bound_leak
 from vasopipe.analyses.response.methods import compare_methods
 from vasopipe.analyses.response.overview import show_task
+from vasopipe.analyses.response.pooling import fit_task
+from vasopipe.analyses.response.regions import gather_regions, only_regions
 from vasopipe.analyses.response.selection import AUTOMATIC, choose_patches
 from vasopipe.analyses.response.settings import Settings
-from vasopipe.analyses.response.timing import time_courses
 from vasopipe.analyses.scope import Inventory, Planned, Scope
 from vasopipe.engine.node import Gather, Port
 from vasopipe.study.kinds import Kind
@@ -38,6 +41,7 @@ class TaskPorts:
     activation: Port  # Activation
     regions: Port  # Regions
     gm_fraction: Port | None  # optional
+    fitted: Port  # TaskFit
     amplitudes: Port  # Amplitudes
     averages: Port  # TrialAverages
     courses: Gather  # Courses
@@ -110,7 +114,15 @@ def wire_task(
     for key, port in patches.items():
         chosen = graph.add(patch_regions, f"{name}_{key}", patches=port, task=name)
         parts += [chosen, *drawn.split(graph, chosen.node, chosen)]
-    regions = graph.add(courses.join_regions, name, parts=Gather(parts))
+    gathered = graph.add(
+        gather_regions,
+        name,
+        entities=name,
+        parts=Gather(parts),
+        runs=all_fits,
+        terrain=drawn.terrain.or_none(),
+    )
+    regions = graph.add(only_regions, name, gathered=gathered)
     graph.add(save_masks, name, entities=name, regions=regions, space=space)
     shown = {"regions": regions.or_none(), "rim": drawn.rim and drawn.rim.or_none()}
     graph.add(
@@ -120,12 +132,36 @@ def wire_task(
         graph.add(courses.extract_courses, run, run=fit, regions=regions, **cbv)
         for run, fit in fits.items()
     )
-    timed = graph.add(time_courses, name, entities=name, runs=extracted, settings=config.glm)
+    fitted = graph.add(fit_task, name, entities=name, runs=extracted, settings=config.glm)
     leak = graph.add(bound_leak, name, runs=all_fits, activation=activation, regions=regions)
-    amplitudes = graph.add(profiles.measure_regions, name, task=timed, leak=leak.or_none())
+    gm_shares = graph.add(
+        measure_gm_share,
+        name,
+        entities=name,
+        regions=gathered,
+        runs=all_fits,
+        gm_fraction=gm_fraction,
+    )
+    amplitudes = graph.add(
+        profiles.measure_regions,
+        name,
+        task=fitted,
+        leak=leak.or_none(),
+        gm_shares=gm_shares.or_none(),
+    )
     averages = graph.add(profiles.average_regions, name, entities=name, runs=extracted)
-    graph.add(compare_methods, name, task=timed, runs=extracted, settings=config.glm)
-    graph.add(contrast_conditions, name, task=timed, settings=config.glm)
+    graph.add(compare_methods, name, task=fitted, runs=extracted, settings=config.glm)
+    graph.add(contrast_conditions, name, task=fitted, settings=config.glm)
+    graph.add(
+        run_depth_tests,
+        name,
+        task=fitted,
+        regions=gathered,
+        gm_shares=gm_shares,
+        settings=config.glm,
+    )
+    if config.glm.fit_latency:
+        graph.add(measure_delays, name, task=fitted)
     for key, port in (drawn.patches | patches).items():
         if key and (radius := config.rois[key].radius):
             where = {"patches": port, "terrain": drawn.terrain, "radius": radius}
@@ -137,6 +173,7 @@ def wire_task(
         activation,
         regions,
         gm_fraction,
+        fitted,
         amplitudes,
         averages,
         extracted,

@@ -9,6 +9,7 @@ import pandas as pd
 from vasopipe.analyses.group.means import save_group_table, task_title
 from vasopipe.analyses.group.report import name_subjects
 from vasopipe.analyses.split.nodes import ECHOES_ENDING
+from vasopipe.analyses.split.report import share_table
 from vasopipe.engine.context import Context
 from vasopipe.errors import InputError
 from vasopipe.report import references
@@ -18,9 +19,10 @@ from vasopipe.steps.physiology.split import ARTERIAL, TOTAL, VENOUS, SplitModel,
 from vasopipe.steps.pooling import layer_counts
 from vasopipe.study.files import sidecar_path
 from vasopipe.study.names import Entities, label_for
-from vasopipe.study.results import read_by_task
+from vasopipe.study.results import read_by_task, read_result
 from vasopipe.study.text import read_json
 
+_T2STAR = "t2star_gm"
 ECHO_COLUMNS = [
     *("condition", "roi", "layer", "depth", "echo_time"),
     *("value", "se", "gm_nulled", "gm_not_nulled"),
@@ -29,7 +31,10 @@ ECHO_COLUMNS = [
 
 def pool(context: Context, out_dir: Path, subjects: Sequence[str]) -> None:
     for task, rows in read_by_task(out_dir, subjects, ECHOES_ENDING, ECHO_COLUMNS).items():
-        _split_task(context, out_dir, task, rows)
+        tables = (read_result(out_dir / source) for source in rows.source.unique())
+        # Versions before 0.3 did not measure it, and their tables have no such column.
+        measured = pd.concat(each.reindex(columns=[_T2STAR]) for each in tables)
+        _split_task(context, out_dir, task, rows.assign(**{_T2STAR: measured.to_numpy()}))
 
 
 def _split_task(context: Context, out_dir: Path, task: Entities, rows: pd.DataFrame) -> None:
@@ -52,7 +57,9 @@ def _split_task(context: Context, out_dir: Path, task: Entities, rows: pd.DataFr
             f"{task}: the arterial/venous split by layer leaves out data of "
             f"{name_subjects(rows.subject[other])}, whose layer count differs."
         )
-    split = split_group([own[ECHO_COLUMNS] for _, own in rows[~other].groupby("subject")], usual[1])
+    split = split_group(
+        [own[[*ECHO_COLUMNS, _T2STAR]] for _, own in rows[~other].groupby("subject")], usual[1]
+    )
     if split.empty:
         return
     save_group_table(
@@ -68,6 +75,7 @@ def _split_task(context: Context, out_dir: Path, task: Entities, rows: pd.DataFr
     )
     caption = "arterial and venous ΔCBV from group-averaged echoes, with 95 % intervals"
     whole = split[split.layer == 0].drop(columns=["layer", "depth"])
+    context.show(task_title(task), share_table(task, split))
     context.show(task_title(task), table(whole, f"{task}: {caption}", folded=len(whole) > 16))
     for roi, own in split[split.layer > 0].groupby("roi"):
         name = f"{task}_label-{label_for(str(roi))}_desc-split"

@@ -12,6 +12,7 @@ from vasopipe.analyses.response.courses import among, region_changes
 from vasopipe.analyses.response.fitting import RunFit
 from vasopipe.analyses.response.profiles import TrialAverages, save_averages
 from vasopipe.analyses.response.tables import add_rows, region_rows
+from vasopipe.analyses.split.relaxation import gm_t2star
 from vasopipe.analyses.split.report import report_split
 from vasopipe.analyses.split.settings import Split as Settings
 from vasopipe.engine.context import Context
@@ -19,19 +20,27 @@ from vasopipe.errors import InputError, NotApplicable
 from vasopipe.models.tissue import TissueParameters
 from vasopipe.report import sections
 from vasopipe.steps.cbv import MIN_GM_FRACTION
-from vasopipe.steps.physiology.echoes import NoiseFloor, parenchyma_fractions
-from vasopipe.steps.physiology.joint import Joint, at_times, fit_jointly, pool_runs
+from vasopipe.steps.physiology.echoes import NoiseFloor, parenchyma_fractions, parenchyma_t2star
+from vasopipe.steps.physiology.joint import (
+    Joint,
+    at_times,
+    fit_jointly,
+    pool_runs,
+    relative_shape_variance,
+)
 from vasopipe.steps.physiology.split import (
     ARTERIAL,
     VENOUS,
     EchoChanges,
     Split,
     SplitModel,
-    allow_slow_veins,
+    alternative_splits,
     gm_fractions_by_echo,
+    share_range,
     split_cbv,
 )
 from vasopipe.steps.regions import Regions
+from vasopipe.steps.shapes.strength import response_strength
 from vasopipe.steps.trials import RunCourses, average_trials
 from vasopipe.study.acquisition import run_tissue, shared_echo_times
 from vasopipe.study.config import Acquisition, Tissue
@@ -41,15 +50,20 @@ from vasopipe.study.run import Run
 ECHOES_ENDING = "desc-echoes_stats.tsv"
 _MAX_MAP_ERROR = 5.0  # standard error of a voxel's venous part, in percent of resting CBV
 _MIN_MAPPED = 0.02  # of the voxels; fewer may have passed by underestimating their noise
+_T2STAR_DIFFERS = 0.05  # of the value set; it moves the venous share by about five points
 _MIN_TSNR = 5.0  # below it, the noise floor is too large to be corrected to first order
 
 
 @dataclass(frozen=True)
 class _Voxels:
-    """The voxels that have signal in every echo and run. Arrays are (echo, valid voxel)."""
+    """The voxels that have signal in every echo and run. Arrays are (echo, valid voxel).
+
+    `signal` is the nulled image at rest. `gm`, `nulled` and `not_nulled` are fractions of signals.
+    """
 
     valid: np.ndarray
     floor: NoiseFloor
+    signal: np.ndarray
     gm: np.ndarray
     nulled: np.ndarray
     not_nulled: np.ndarray
@@ -97,20 +111,17 @@ def split_task(
             "needs three echoes and tissue.t2star_csf."
         )
     voxels = _choose_voxels(runs, times, model, t2star_csf, gm_fraction)
-    _save_maps(context, entities, runs, times, voxels, model)
+    measured = _measure_t2star(context, entities, times, voxels, regions, t2star_csf, tissue)
+    of_maps = model
+    if measured is not None and np.isfinite(measured[0]):  # the first region is all of GM, if known
+        of_maps = replace(model, t2star_gm=float(measured[0]))
+        voxels = _choose_voxels(runs, times, of_maps, t2star_csf, gm_fraction)
+    _save_maps(context, entities, runs, times, voxels, of_maps)
     if regions is None:
         return
 
     floor = NoiseFloor(*(voxels.means(each, regions) for each in vars(voxels.floor).values()))
     courses = [_echo_courses(run, regions, voxels.valid, floor) for run in runs]
-    wider = [allow_slow_veins(c.design, c.trials) for c in courses]
-    courses = [replace(c, design=w or c.design) for c, w in zip(courses, wider, strict=True)]
-    if not all(wider):
-        context.warn(
-            f"{entities}: the trials are too short to show the plateau, so the split takes veins "
-            "to follow the response model. If they are slower, their share is too small. Use "
-            "blocks of 30 s or more."
-        )
     fits = [
         fit_jointly([(c.design, echo) for echo in np.moveaxis(c.series, 2, 0)]) for c in courses
     ]
@@ -120,17 +131,30 @@ def split_task(
     blood = np.array([[regions.blood.get(region.roi, 1.0)] for region in regions.labels])
     gm = gm_fractions_by_echo(cortex * blood, *parenchyma)
     conditions = sorted({name for fit in fits for name in fit.design.conditions}, key=natural_key)
-    echoes = {name: EchoChanges(times, pool_runs(fits, [name]), *gm) for name in conditions}
+    echoes = {
+        name: EchoChanges(
+            times,
+            pool_runs(fits, [name], shape_errors=False),  # the echoes see the same vessels
+            *gm,
+            t2star_gm=measured,
+            shape_variance=relative_shape_variance(fits, name),
+        )
+        for name in conditions
+    }
     splits = {name: split_cbv(each, model) for name, each in echoes.items()}
+    alternatives = {name: alternative_splits(each, model) for name, each in echoes.items()}
     counts = regions.count(voxels.valid)
     rows = pd.concat(
         region_rows(condition, quantity, regions.labels, result, counts)
         for condition, split in splits.items()
-        for quantity, result in split.quantities().items()
+        for quantity, result in (
+            split.quantities() | share_range(split, alternatives[condition].values())
+        ).items()
     )
     add_rows(context, entities, rows)
     _save_echoes(context, entities, regions, counts, echoes, model)
-    report_split(context, entities, rows, regions.labels, echoes, model, bool(t2star_csf))
+    tried = {name: {"As set": splits[name]} | alternatives[name] for name in conditions}
+    report_split(context, entities, rows, regions.labels, tried, model, measured, bool(t2star_csf))
     noisiest = zip(regions.labels, floor.nulled.max(axis=1), strict=True)
     if noisy := [r.roi for r, level in noisiest if not r.layer and level > _MIN_TSNR**-2]:
         context.warn(
@@ -140,6 +164,31 @@ def split_task(
         )
     averages = _average_parts(entities, regions, courses, splits)
     save_averages(context, averages, "split", sections.ECHOES, (ARTERIAL, VENOUS))
+
+
+def _measure_t2star(
+    context: Context,
+    entities: Entities,
+    times: np.ndarray,
+    voxels: _Voxels,
+    regions: Regions | None,
+    t2star_csf: float | None,
+    tissue: Tissue,
+) -> np.ndarray | None:
+    """GM's T2* in each region, or else in all voxels; None if the config sets it."""
+    if regions is None:
+        measured = parenchyma_t2star(times, voxels.signal.sum(axis=1, keepdims=True), t2star_csf)
+    else:
+        measured = gm_t2star(times, voxels.signal, voxels.valid, regions, t2star_csf)
+    if tissue.t2star_gm is None:
+        return measured
+    if abs(measured[0] / tissue.t2star_gm - 1) > _T2STAR_DIFFERS:
+        context.warn(
+            f"{entities}: tissue.t2star_gm is {1000 * tissue.t2star_gm:.1f} ms, but the runs give "
+            f"{1000 * measured[0]:.1f} ms. The venous share depends strongly on it. Remove the "
+            "setting to use the measured value."
+        )
+    return None
 
 
 def _choose_voxels(
@@ -161,11 +210,11 @@ def _choose_voxels(
     valid = np.isfinite(ratio * not_nulled).all(axis=0) & (gm >= MIN_GM_FRACTION)
     ratio, not_nulled = ratio[:, valid].astype(float), not_nulled[:, valid]
     floor, fractions = NoiseFloor.of(ratio, sd[:, valid]), (np.ones(ratio.shape),) * 2
+    images = floor.images(ratio, not_nulled)
     if t2star_csf:
-        images, blood = floor.images(ratio, not_nulled), model.decays(times)[2]
-        first, second = parenchyma_fractions(times, *images, t2star_csf, blood)
+        first, second = parenchyma_fractions(times, *images, t2star_csf, model.decays(times)[2])
         fractions = (np.nan_to_num(first), np.nan_to_num(second))
-    return _Voxels(runs[0].volume(valid), floor, gm[None, valid], *fractions)
+    return _Voxels(runs[0].volume(valid), floor, images[0], gm[None, valid], *fractions)
 
 
 def _echo_courses(
@@ -183,7 +232,12 @@ def _echo_courses(
         )
         for name in (VASO, BOLD)
     )
-    return RunCourses(floor.vaso_change(vaso, bold), design, run.trials)
+    series = floor.vaso_change(vaso, bold)
+    if design.prior is None:  # veins are slower than arteries, so no one shape fits both
+        sizes = np.ones(len(regions.labels))
+        strength = response_strength(design, run.trials, 100 + series[..., 0], sizes)
+        design = design.with_free_shapes(run.trials, strength)
+    return RunCourses(series, design, run.trials)
 
 
 def _average_parts(
@@ -225,6 +279,7 @@ def _save_echoes(
             dof=own.change.dof,
             gm_nulled=np.asarray(own.gm_nulled)[:, at],
             gm_not_nulled=np.asarray(own.gm_not_nulled)[:, at],
+            t2star_gm=np.nan if own.t2star_gm is None else own.t2star_gm,
             n_voxels=counts,
         )
         for condition, own in echoes.items()
@@ -235,8 +290,9 @@ def _save_echoes(
         rows,
         "What the arterial and venous split rests on: the VASO change in each ROI (layer 0) and "
         "layer, of the same voxels at each echo and corrected for the noise floor, its standard "
-        "error, and GM's fraction of the nulled and of the not-nulled signal.",
-        "value and se are in %, and echo_time in s.",
+        "error, GM's fraction of the nulled and of the not-nulled signal, and GM's T2* unless the "
+        "config sets it.",
+        "value and se are in %, and echo_time and t2star_gm in s.",
         SplitModel=asdict(model),
     )
 

@@ -2,21 +2,23 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from vasopipe.analyses.response.tables import UNITS, show_rows
 from vasopipe.engine.context import Context
 from vasopipe.report import references, sections
-from vasopipe.report.page import Notice, table
+from vasopipe.report.page import Notice, Table, table
 from vasopipe.steps.physiology.split import (
     ARTERIAL,
+    LEAST_SHARE,
+    MOST_SHARE,
     SHARE,
     TOTAL,
     VENOUS,
     WIDEST_SHARE,
-    EchoChanges,
+    Split,
     SplitModel,
-    split_cbv,
 )
 from vasopipe.steps.regions import Region
 from vasopipe.study.names import Entities
@@ -29,10 +31,13 @@ def report_split(
     entities: Entities,
     rows: pd.DataFrame,
     regions: Sequence[Region],
-    echoes: dict[str, EchoChanges],
+    tried: dict[str, dict[str, Split]],
     model: SplitModel,
+    t2star_gm: np.ndarray | None,
     csf_corrected: bool,
 ) -> None:
+    """`tried` has each condition's splits by assumption, and `t2star_gm` any measured T2*."""
+    context.show(sections.ECHOES, share_table(entities, rows))
     show_rows(
         context,
         sections.ECHOES,
@@ -43,12 +48,18 @@ def report_split(
         (ARTERIAL, VENOUS, TOTAL),
     )
     _judge(context, entities, rows[rows.quantity == SHARE])
-    _sensitivity(context, entities, regions, echoes, model)
+    _sensitivity(context, entities, regions, tried)
+    of_gm = f"{1000 * model.t2star_gm:g} ms for GM,"
+    if t2star_gm is not None:
+        of_gm = "GM's as measured in each ROI's nulled images,"
+        found = {region.roi: 1000 * x for region, x in zip(regions, t2star_gm, strict=True)}
+        listed = ", ".join(f"{value:.1f} ms in {roi}" for roi, value in found.items())
+        context.show(sections.ECHOES, f"{entities}: the split uses GM's measured T2*: {listed}.")
     context.describe(
         "ΔCBV was split into an arterial and a venous part by a noise-weighted fit of the "
         "three-compartment model to all echoes (Huber 2015), with T2* of "
-        f"{1000 * model.t2star_arterial:g}, {1000 * model.t2star_venous:g} and "
-        f"{1000 * model.t2star_gm:g} ms for arterial blood, venous blood and GM and a venous-minus-"
+        f"{1000 * model.t2star_arterial:g} ms for arterial and {1000 * model.t2star_venous:g} ms "
+        f"for venous blood, {of_gm} and a venous-minus-"
         f"tissue ΔR2* of {model.venous_dr2star:g} /s, after correcting for the noise floor"
         f"{' and for the signal of CSF' if csf_corrected else ''}. Intervals carry the covariance "
         "of the echoes; that of the venous share follows Fieller (1954).",
@@ -56,6 +67,19 @@ def report_split(
         FIELLER_1954,
     )
     context.announce(f"{entities}: arterial and venous CBV")
+
+
+def share_table(task: object, rows: pd.DataFrame) -> Table:
+    """Each ROI's venous share with its interval, beside the range that the constants allow."""
+    whole = rows[rows.layer == 0].set_index(["condition", "roi"])
+    shown = whole.loc[whole.quantity == SHARE, ["value", "ci_low", "ci_high"]]
+    for title, quantity in (("Least", LEAST_SHARE), ("Most", MOST_SHARE)):
+        shown[f"{title} that the constants allow"] = whole.value[whole.quantity == quantity]
+    caption = (
+        f"{task}: the venous share of ΔCBV in %. Its interval holds for the constants as set, and "
+        "the range is over one constant changed at a time"
+    )
+    return table(shown.reset_index(), caption)
 
 
 def _judge(context: Context, entities: Entities, shares: pd.DataFrame) -> None:
@@ -80,13 +104,12 @@ def _sensitivity(
     context: Context,
     entities: Entities,
     regions: Sequence[Region],
-    echoes: dict[str, EchoChanges],
-    model: SplitModel,
+    tried: dict[str, dict[str, Split]],
 ) -> None:
     parts = []
-    for assumption, other in ({"As set": model} | model.alternatives()).items():
-        for condition, own in echoes.items():
-            arterial, venous = split_cbv(own, other).parts.value.T
+    for condition, splits in tried.items():
+        for assumption, split in splits.items():
+            arterial, venous = split.parts.value.T
             total = arterial + venous
             values = {ARTERIAL: arterial, VENOUS: venous, TOTAL: total, SHARE: 100 * venous / total}
             named = [{"condition": condition} | vars(region) for region in regions]
@@ -99,8 +122,8 @@ def _sensitivity(
     shown = rows[rows.layer == 0].drop(columns=["layer", "depth"])
     context.show(
         sections.ECHOES,
-        "The intervals hold the noise, not the doubt about the constants. The venous-minus-tissue "
-        "ΔR2* is not known well: the last value below is that of Huber (2015, Tab. 4.2), and it "
+        "The intervals do not hold the doubt about the constants. The venous-minus-tissue ΔR2* is "
+        "not known well. The most negative value below is that of Huber (2015, Tab. 4.2), and it "
         "moves the total as well as the split.",
         table(shown, f"{entities}: sensitivity to the assumptions", folded=len(shown) > 20),
     )

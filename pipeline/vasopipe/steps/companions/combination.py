@@ -7,20 +7,8 @@ import numpy as np
 from scipy.interpolate import interp1d
 
 from vasopipe.steps.design import Design
-from vasopipe.steps.estimate import Estimate
+from vasopipe.steps.estimate import Estimate, add_estimates
 from vasopipe.steps.trials import TrialAverage
-
-
-def add_estimates(terms: Sequence[Estimate]) -> Estimate:
-    """The sum of independent estimates; NaN where one is. Degrees of freedom by Satterthwaite."""
-    value, variance, dof = (
-        np.array([getattr(term, name) for term in terms], float)
-        for name in ("value", "variance", "dof")
-    )
-    total = variance.sum(axis=0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        effective = np.where(total > 0, total**2 / (variance**2 / dof).sum(axis=0), dof.min(axis=0))
-    return Estimate(value.sum(axis=0), total, effective)
 
 
 def add_averages(terms: Sequence[TrialAverage]) -> TrialAverage:

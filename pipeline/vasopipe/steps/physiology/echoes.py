@@ -78,12 +78,7 @@ def parenchyma_fractions(
     times = np.asarray(echo_times, float)
     # With CSF's decay divided out, its signal is a constant, which differences remove.
     flat = [image * np.exp(times / t2star_csf)[:, None] for image in (nulled, not_nulled)]
-    three = np.argsort(times)[[0, times.size // 2, -1]]
-    rates = np.geomspace(1 / _SHORTEST_T2STAR, 1 / t2star_csf, 512)
-    expected, seen = np.diff(np.exp(-np.outer(rates, times[three]))).T, np.diff(flat[0][three].T).T
-    with np.errstate(divide="ignore", invalid="ignore"):
-        rate = np.interp(seen[1] / seen[0], expected[1] / expected[0], rates)
-    decay = np.exp(-np.outer(times, rate))
+    decay = np.exp(-np.outer(times, _rate_beyond_csf(times, flat[0], t2star_csf)))
 
     def fraction(signal: np.ndarray, shape: np.ndarray) -> np.ndarray:
         centred = shape - shape.mean(axis=0)
@@ -91,6 +86,31 @@ def parenchyma_fractions(
         return np.clip(amount * shape / _positive(signal), 0, _MAX_FRACTION)
 
     return fraction(flat[0], decay), fraction(flat[1], decay * blood_factor[:, None])
+
+
+def parenchyma_t2star(
+    echo_times: np.ndarray, nulled: np.ndarray, t2star_csf: float | None = None
+) -> np.ndarray:
+    """The T2* in seconds of the tissue in (echo, m) nulled signals, which hold no blood.
+
+    With three echoes or more and `t2star_csf`, the signal of CSF is fitted beside it. CSF can only
+    lengthen the decay, so the result is never longer than that of a single exponential.
+    """
+    single = Decay(list(echo_times), nulled).t2star(nulled)
+    if t2star_csf is None or echo_times.size < 3:
+        return single
+    flat = nulled * np.exp(echo_times / t2star_csf)[:, None]
+    return np.minimum(1 / (_rate_beyond_csf(echo_times, flat, t2star_csf) + 1 / t2star_csf), single)
+
+
+def _rate_beyond_csf(times: np.ndarray, flat: np.ndarray, t2star_csf: float) -> np.ndarray:
+    """The rate of the exponential in (echo, m) signals that are one exponential and a constant."""
+    three = np.argsort(times)[[0, times.size // 2, -1]]
+    rates = np.geomspace(1 / _SHORTEST_T2STAR, 1 / t2star_csf, 512)
+    expected = np.diff(np.exp(-np.outer(rates, times[three]))).T
+    seen = np.diff(flat[three], axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.interp(seen[1] / seen[0], expected[1] / expected[0], rates)
 
 
 def _positive(values: np.ndarray) -> np.ndarray:

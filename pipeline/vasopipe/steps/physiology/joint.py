@@ -105,8 +105,13 @@ def at_times(series: np.ndarray, times: np.ndarray, targets: np.ndarray) -> np.n
     return np.column_stack([np.interp(targets, times, column) for column in series.T])
 
 
-def pool_runs(runs: Sequence[JointFit], conditions: Sequence[str]) -> Joint:
-    """The k amplitudes of each condition in turn, each over the runs that have it."""
+def pool_runs(
+    runs: Sequence[JointFit], conditions: Sequence[str], *, shape_errors: bool = True
+) -> Joint:
+    """The k amplitudes of each condition in turn, each over the runs that have it.
+
+    With `shape_errors`, each signal's response has a shape of its own that is not known exactly.
+    """
     pooled, loadings = [], []
     for name in conditions:
         own = {
@@ -136,7 +141,25 @@ def pool_runs(runs: Sequence[JointFit], conditions: Sequence[str]) -> Joint:
     dof = np.hstack([each.dof for each in pooled]).min(axis=1)
     for at, name in enumerate(conditions):
         blocks[at][at] += _variation(runs, name, Joint(pooled[at].value, blocks[at][at], dof))
+        if shape_errors:
+            blocks[at][at] += shape_covariance(
+                pooled[at].value, relative_shape_variance(runs, name)
+            )
     return Joint(np.hstack([each.value for each in pooled]), np.block(blocks), dof)
+
+
+def relative_shape_variance(runs: Sequence[JointFit], condition: str) -> float:
+    """The variance that the unknown shape leaves in an amplitude of 1, beside others as large."""
+    designs = [run.design for run in runs if condition in run.design.conditions]
+    if not any(design.prior for design in designs):
+        return 0.0
+    pooled = Pooled.fit([(design, np.zeros((len(design.times), 1))) for design in designs])
+    return pooled.shape_variance(condition, dict.fromkeys(pooled.conditions, np.ones(1))).item()
+
+
+def shape_covariance(amplitudes: np.ndarray, relative_variance: float) -> np.ndarray:
+    """The (m, k, k) covariance that independent errors of shape give to (m, k) amplitudes."""
+    return relative_variance * amplitudes[..., None] ** 2 * np.eye(amplitudes.shape[-1])
 
 
 def _variation(runs: Sequence[JointFit], name: str, noise: Joint) -> np.ndarray:
@@ -154,7 +177,7 @@ def _variation(runs: Sequence[JointFit], name: str, noise: Joint) -> np.ndarray:
     axes = np.linalg.qr(np.nan_to_num(white @ noise.value[..., None]), "complete")[0]
     turned = ((d, np.einsum("tmi,mij->tmj", x, white @ axes)) for d, x in own)
     flat = [(design, series.reshape(len(series), -1)) for design, series in turned]
-    whole = Pooled.fit(flat).estimate(name).map(lambda x: x.reshape(noise.value.shape))
+    whole = Pooled.fit(flat).with_variation(name).map(lambda x: x.reshape(noise.value.shape))
     held = Pooled.fit([(replace(design, blocks=()), x) for design, x in flat]).noise_only(name)
     wider = (special.stdtrit(whole.dof, 0.975) / special.stdtrit(noise.dof, 0.975)[:, None]) ** 2
     wanted, has = whole.variance * wider, held.variance.reshape(noise.value.shape)

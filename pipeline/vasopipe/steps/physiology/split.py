@@ -6,7 +6,8 @@ that fit it are scaled like `dcbv_pct`: their sum is the negative VASO change at
 over resting CBV and the GM signal fraction.
 """
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,15 +18,17 @@ from vasopipe.models.tissue import TissueParameters
 from vasopipe.steps.cbv import MIN_GM_FRACTION
 from vasopipe.steps.design import Design, Trials
 from vasopipe.steps.estimate import Bounded, Estimate
-from vasopipe.steps.physiology.joint import Joint
+from vasopipe.steps.physiology.joint import Joint, shape_covariance
 from vasopipe.steps.response import HYPERCAPNIA, ResponseModel
 
 ARTERIAL, VENOUS, TOTAL = "dcbv_arterial_pct", "dcbv_venous_pct", "dcbv_total_pct"
 SHARE = "venous_share_pct"
+LEAST_SHARE, MOST_SHARE = "venous_share_min_pct", "venous_share_max_pct"
 WIDEST_SHARE = 50.0  # points; a wider interval cannot tell a minor part from a major one
 TABLE_VENOUS_DR2STAR = -22.4 + 0.77  # 1/s (Huber 2015, Tab. 4.2)
 _RESPONDS_Z = 2.0
-_T2STAR_ERROR = 0.2
+_T2STAR_ERROR = 0.2  # of a value from the literature
+_MEASURED_T2STAR_ERROR = 0.05  # of one that the runs give, from partial volumes and the noise floor
 _SLOW_VEINS = ResponseModel(10.0, 3.0)
 _MAX_INFLATION = 2.0  # of a standard error, as the price of letting veins be slow
 
@@ -54,10 +57,13 @@ class SplitModel:
         arterial, venous, gm = (tissue.require(f"t2star_{x}") for x in ("arterial", "venous", "gm"))
         return cls(arterial, venous, gm, tissue.cbv_rest, tissue.venous_fraction, venous_dr2star)
 
-    def decays(self, echo_times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """At each echo time: ea, ev, and D at rest."""
+    def decays(
+        self, echo_times: np.ndarray, t2star_gm: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At each echo time: ea, ev, and D at rest; as (m, echo) for m measured `t2star_gm`."""
+        gm = self.t2star_gm if t2star_gm is None else t2star_gm[:, None]
         arterial, venous = (
-            np.exp(-echo_times * (1 / t2star - 1 / self.t2star_gm))
+            np.exp(-echo_times * (1 / t2star - 1 / gm))
             for t2star in (self.t2star_arterial, self.t2star_venous)
         )
         blood = arterial + self.venous_fraction * (venous - arterial)
@@ -84,6 +90,8 @@ class EchoChanges:
 
     `gm_nulled` and `gm_not_nulled` are the cortex's fractions of the two signals, broadcast to
     (m, echo). `noise` is a variance by which to weight the echoes, if not their own.
+    `t2star_gm` (m,) is GM's T2* in seconds where it was measured, in place of the model's.
+    `shape_variance` is what the unknown shape of the response leaves in a part of 1.
     """
 
     echo_times: np.ndarray
@@ -91,6 +99,8 @@ class EchoChanges:
     gm_nulled: np.ndarray | float = 1.0
     gm_not_nulled: np.ndarray | float = 1.0
     noise: np.ndarray | None = None
+    t2star_gm: np.ndarray | None = None
+    shape_variance: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -125,7 +135,9 @@ def allow_slow_veins(design: Design, trials: Trials) -> Design | None:
     """The design with terms for a later and for a slower response; None if trials are too short.
 
     Veins dilate more slowly than arteries, so one response model would miss a third of their part.
+    Deprecated: `Design.with_free_shapes` allows for slow veins in any design.
     """
+    warnings.warn("Use Design.with_free_shapes.", DeprecationWarning, stacklevel=2)
     columns = [
         column
         for name, own in zip(design.conditions, design.matrix.T, strict=False)
@@ -148,7 +160,7 @@ def split_cbv(echoes: EchoChanges, model: SplitModel) -> Split:
     first = change.combination(times == times.min())
     direction = np.where(np.abs(first.z()) > _RESPONDS_Z, -np.sign(first.value), 0)
     brightening = np.exp(-np.outer(direction * model.venous_dr2star, times))
-    arterial, venous, whole = model.decays(times)
+    arterial, venous, whole = model.decays(times, echoes.t2star_gm)
     nulled, not_nulled = np.asarray(echoes.gm_nulled), echoes.gm_not_nulled / whole
     # How the not-nulled signal changes with each part, and with the veins' own BOLD effect.
     decays = np.stack(np.broadcast_arrays(arterial, venous * brightening), axis=-1)
@@ -169,7 +181,38 @@ def split_cbv(echoes: EchoChanges, model: SplitModel) -> Split:
         inverse = np.linalg.pinv(np.where(known, weighted, 0))
         mixing = np.where(known, inverse / root[:, None], np.nan)
         value = np.einsum("mpe,me->mp", mixing, change.value - offset)
-    return Split(Joint(value, mixing @ change.covariance @ mixing.mT, change.dof), mixing, offset)
+    covariance = mixing @ change.covariance @ mixing.mT
+    covariance += shape_covariance(value, echoes.shape_variance)
+    return Split(Joint(value, covariance, change.dof), mixing, offset)
+
+
+def alternative_splits(echoes: EchoChanges, model: SplitModel) -> dict[str, Split]:
+    """The split with one constant changed at a time, by what was changed."""
+    splits = {
+        name: split_cbv(echoes, other)
+        for name, other in model.alternatives().items()
+        if echoes.t2star_gm is None or other.t2star_gm == model.t2star_gm
+    }
+    if echoes.t2star_gm is not None:
+        for error in (-_MEASURED_T2STAR_ERROR, _MEASURED_T2STAR_ERROR):
+            changed = replace(echoes, t2star_gm=(1 + error) * echoes.t2star_gm)
+            splits[f"Measured GM T2* {error:+.0%}"] = split_cbv(changed, model)
+    return splits
+
+
+def share_range(split: Split, alternatives: Iterable[Split]) -> dict[str, Bounded]:
+    """The smallest and the largest venous share among some splits, each with its interval."""
+    splits = [split, *alternatives]
+    parts = np.array([each.parts.value for each in splits])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares = np.nan_to_num(parts[..., 1] / parts.sum(axis=-1))
+    covariances = np.array([each.parts.covariance for each in splits])
+    regions = np.arange(shares.shape[1])
+    found = {}
+    for name, which in ((LEAST_SHARE, shares.argmin(axis=0)), (MOST_SHARE, shares.argmax(axis=0))):
+        extreme = Joint(parts[which, regions], covariances[which, regions], split.parts.dof)
+        found[name] = replace(split, parts=extreme).share()
+    return found
 
 
 def split_group(tables: Sequence[pd.DataFrame], model: SplitModel) -> pd.DataFrame:
@@ -177,10 +220,13 @@ def split_group(tables: Sequence[pd.DataFrame], model: SplitModel) -> pd.DataFra
 
     Rows of one table that share condition, ROI, layer and echo time (sessions) are averaged first.
     Intervals come from the covariance between subjects, and are NaN for one. The columns are
-    `condition roi layer depth quantity value ci_low ci_high n_subjects`.
+    `condition roi layer depth quantity value ci_low ci_high n_subjects`. A subject's `t2star_gm`
+    is used where the table has one, and else the model's.
     """
     keys, measures = ["condition", "roi", "layer"], ["value", "se", "gm_nulled", "gm_not_nulled"]
     rows = pd.concat(dict(enumerate(tables)), names=["subject", "row"]).reset_index()
+    measured = rows.get("t2star_gm", pd.Series(np.nan, rows.index))
+    rows = rows.assign(measured=measured.notna(), r2star_gm=1 / measured.fillna(model.t2star_gm))
     results = []
     for key, own in rows.dropna(subset=measures).groupby(keys, sort=False):
         wide = own.pivot_table(measures, "subject", "echo_time")
@@ -199,7 +245,12 @@ def split_group(tables: Sequence[pd.DataFrame], model: SplitModel) -> pd.DataFra
             wide["gm_not_nulled"].mean().to_numpy(),
             (wide["se"] ** 2).mean().to_numpy()[None],
         )
-        for quantity, result in split_cbv(echoes, model).quantities().items():
+        if own.measured.any():
+            rate = own.groupby("subject").r2star_gm.mean().mean()
+            echoes = replace(echoes, t2star_gm=np.array([1 / rate]))
+        split = split_cbv(echoes, model)
+        allowed = share_range(split, alternative_splits(echoes, model).values())
+        for quantity, result in (split.quantities() | allowed).items():
             numbers = (float(each[0]) for each in (result.value, *result.interval()))
             results.append((*key, own.depth.iloc[0], quantity, *numbers, count))
     names = [*keys, "depth", "quantity", "value", "ci_low", "ci_high", "n_subjects"]

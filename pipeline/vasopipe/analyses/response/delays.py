@@ -1,0 +1,47 @@
+"""The node that reads the delay of the response in each ROI and layer from a task's fit."""
+
+from functools import partial
+
+import pandas as pd
+
+from vasopipe.analyses.response.courses import signal_of
+from vasopipe.analyses.response.pooling import TaskFit
+from vasopipe.analyses.response.tables import by_roi, region_rows
+from vasopipe.engine.context import Context
+from vasopipe.errors import NotApplicable
+from vasopipe.report import sections
+from vasopipe.report.profiles import profile_picture
+from vasopipe.steps.response import HYPERCAPNIA
+from vasopipe.steps.shapes.measures import delay
+from vasopipe.steps.trials import trial_durations
+from vasopipe.study.names import label_for
+
+
+def measure_delays(context: Context, task: TaskFit) -> None:
+    entities, parts = task.entities, []
+    for quantity, fit in task.by_quantity.items():
+        durations = trial_durations(fit.runs)
+        durations.pop(HYPERCAPNIA, None)
+        if durations and not quantity.startswith("dcbv"):
+            delays = delay(fit.pooled, durations, fit.typical)
+            name = f"{signal_of(quantity)}_delay_s"
+            parts.append(region_rows("", name, task.regions, delays, task.n_voxels[quantity]))
+    if not parts:
+        raise NotApplicable
+    rows = pd.concat(parts)
+    context.save_table(
+        entities.output("func", "desc-latency_stats.tsv"),
+        rows[["roi", "quantity", "layer", "depth", "value", "ci_low", "ci_high", "n_voxels"]],
+        "The delay in each ROI (layer 0) and layer: that of the typical response, plus how much "
+        "later the fitted response reaches half its peak. It is averaged over the conditions that "
+        "respond surely, and is n/a if none does.",
+        "s",
+        Intervals="95 %. They cover what those of the amplitudes cover.",
+    )
+    known = rows[rows.layer > 0].dropna(subset="value")
+    for roi, shown, folded_under in by_roi(known):
+        if not folded_under:
+            name = f"{entities}_label-{label_for(roi)}_desc-latency"
+            caption = f"{entities}, ROI {roi}: the response's delay by depth, with 95 % intervals."
+            picture = partial(profile_picture, name, shown.assign(condition=roi), caption)
+            context.show(sections.DYNAMICS, picture)

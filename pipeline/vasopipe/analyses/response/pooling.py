@@ -1,0 +1,103 @@
+"""The node that fits a task's model to the time courses of its regions, in all runs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vasopipe.analyses.response.courses import Courses, modelled_courses, signal_of
+from vasopipe.analyses.response.fitting import response_model
+from vasopipe.analyses.response.settings import Glm
+from vasopipe.engine.context import Context
+from vasopipe.errors import NotApplicable
+from vasopipe.steps.amplitudes import Name, Pooled
+from vasopipe.steps.companions.combination import with_error_of_rest
+from vasopipe.steps.estimate import Estimate
+from vasopipe.steps.regions import Region
+from vasopipe.steps.response import HYPERCAPNIA, ResponseModel
+from vasopipe.steps.shapes import measures
+from vasopipe.steps.trials import RunCourses, trial_durations, with_trial_bins
+from vasopipe.study.names import Entities, natural_key
+
+BY_MODEL, MODEL_FREE = "roi", "model_free"
+
+
+@dataclass(frozen=True)
+class QuantityFit:
+    """One quantity's (time, region) courses in each run, their fit, and their typical response."""
+
+    quantity: str
+    runs: list[RunCourses]
+    pooled: Pooled
+    typical: ResponseModel
+
+    @property
+    def conditions(self) -> list[str]:
+        return sorted(self.pooled.conditions, key=natural_key)
+
+    def amplitude(self, name: Name) -> Estimate:
+        """Each region's amplitude for a condition, or for a pair's difference."""
+        estimate = self.pooled.estimate(name)
+        if self.quantity != "cbf_pct" or not isinstance(name, str):
+            return estimate
+        design = next(run.design for run in self.runs if name in run.design.conditions)
+        return with_error_of_rest(estimate, design, name)
+
+
+@dataclass(frozen=True)
+class TaskFit:
+    """A task's fits and the voxels behind them, by quantity, and the tables' `method`."""
+
+    entities: Entities
+    regions: tuple[Region, ...]
+    by_quantity: dict[str, QuantityFit]
+    n_voxels: dict[str, np.ndarray]
+    method: str
+
+
+def fit_task(context: Context, entities: Entities, runs: list[Courses], settings: Glm) -> TaskFit:
+    if not (courses := modelled_courses(runs)):
+        raise NotApplicable
+    method = MODEL_FREE if settings.method == MODEL_FREE else BY_MODEL
+    fits, n_voxels = {}, {}
+    for quantity, quantity_runs in courses.items():
+        fits[quantity] = fit_quantity(quantity, quantity_runs, settings, method)
+        counts = [run.n_voxels[quantity] for run in runs if quantity in run.n_voxels]
+        n_voxels[quantity] = np.max(counts, axis=0)
+    if method == MODEL_FREE:
+        _describe_windows(context, entities, next(iter(courses.values())))
+    return TaskFit(entities, runs[0].regions, fits, n_voxels, method)
+
+
+def fit_quantity(
+    quantity: str, runs: list[RunCourses], settings: Glm, method: str = BY_MODEL
+) -> QuantityFit:
+    """With `MODEL_FREE`, an amplitude is the mean of the trial average in its usual window."""
+    typical = response_model(settings, signal_of(quantity))
+    windows = {}
+    if method == MODEL_FREE:
+        runs = with_trial_bins(runs)
+        windows = {
+            name: measures.usual_window(name, duration, typical)
+            for name, duration in trial_durations(runs).items()
+        }
+    pooled = Pooled.fit([(run.design, run.series) for run in runs], measures=windows)
+    return QuantityFit(quantity, runs, pooled, typical)
+
+
+def _describe_windows(context: Context, entities: Entities, runs: list[RunCourses]) -> None:
+    context.describe(
+        f"Amplitudes were the mean of the trial average in the last {measures.END_OF_BLOCK:g} s of "
+        "each block."
+    )
+    short = [
+        name
+        for name, duration in trial_durations(runs).items()
+        if duration < measures.SHORTEST_BLOCK and name != HYPERCAPNIA
+    ]
+    if short:
+        context.describe("Shorter trials were averaged around the peak of the typical response.")
+        context.warn(
+            f"{entities}: the trials of {', '.join(short)} last under {measures.SHORTEST_BLOCK:g} "
+            "s, so their model_free values are means around the peak, and no plateaus. Do not "
+            "compare them with those of longer trials."
+        )

@@ -1,0 +1,141 @@
+"""A basis of response shapes: a typical response, and the ways in which real ones depart from it.
+
+The departures are the principal components of a set of plausible responses, as in Woolrich,
+Behrens and Smith (2004). Each is scaled so that its coefficient has a mean square of 1 over that
+set. All of them are zero at rest and on the plateau, so the coefficient of the typical response is
+the plateau whatever the shape.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.signal import lfilter
+from scipy.stats import qmc
+
+from vasopipe.steps.response import ResponseModel
+
+# Seconds since the stimulus was switched on or off. The slowest plausible response has settled by
+# the end, and the earliest has not begun at the start.
+_STEP = 0.25
+_LAGS = np.arange(-3.0, 80.0, _STEP)
+_N_PLAUSIBLE = 256
+# These many components hold over 99.9 % of the plausible responses' variance.
+_N_DEPARTURES = 16
+_N_RETURNS = 4
+
+# The plausible responses are differences of gamma densities, with these ranges in seconds. They
+# reach from the fast responses of cortical layers to the slow ones of large veins.
+_DELAYS = (3.5, 7.0)
+_DISPERSIONS = (0.6, 1.5)
+_UNDERSHOOT_DELAYS = (14.0, 18.0)
+_UNDERSHOOT_DISPERSIONS = (1.0, 1.5)
+_LARGEST_UNDERSHOOT = 0.33
+# A slice, or the centre of k-space, is not acquired exactly at the time of its volume.
+_TIMING_ERRORS = (-0.5, 0.5)
+# Part of a response may lag behind by an exponential, as compliant vessels do. That part can be
+# large in blood volume, and is small in BOLD.
+_SLOW_TIME_CONSTANTS = (4.0, 14.0)
+_LARGEST_SLOW_SHARE = 0.5
+_LARGEST_SLOW_SHARE_OF_BOLD = 0.1
+
+# No family of curves holds every real response. So each may also have a smooth wiggle of any form,
+# as in the smooth FIR model of Goutte, Nielsen and Hansen (2000). It is small, so that only strong
+# data call on it.
+_WIGGLE_SD = 0.01  # of the plateau
+_WIGGLE_WIDTH = 2.0  # s, the SD of its Gaussian correlation
+_WIGGLE_FADES = 20.0  # s
+
+# After a long stimulus the return to rest need not mirror the rise. That freedom is phased in
+# between these durations, because a brief stimulus has no rise and return that can be told apart.
+_LONG_STIMULUS = (8.0, 20.0)
+_RETURN_SD = 0.4  # as a multiple of the departures of blood volume from its mean shape
+
+
+@dataclass(frozen=True)
+class ShapeBasis:
+    """The shapes that a signal's responses may take.
+
+    Attributes
+    ----------
+    typical : the response that is assumed where the data say nothing
+    blood_volume : whether the signal is one of blood volume, which often returns slowly and
+        seldom undershoots. BOLD does the reverse.
+    """
+
+    typical: ResponseModel
+    blood_volume: bool = False
+
+    def departures(self, times: np.ndarray, trials: Sequence[tuple[float, float]]) -> np.ndarray:
+        """Each departure's (time, departure) course, summed over (onset, duration) trials."""
+        step, late_return = _components(self)
+        onsets, durations = np.array(trials, float).T
+        since_onset = times[:, None] - onsets
+        since_end = since_onset - durations
+        mirrored = _sum_over_trials(step, since_onset) - _sum_over_trials(step, since_end)
+        long_enough = np.interp(durations, _LONG_STIMULUS, (0, 1))
+        return np.hstack([mirrored, _sum_over_trials(late_return, since_end, long_enough)])
+
+
+def _sum_over_trials(
+    curves: CubicSpline, lags: np.ndarray, weights: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """The (time, curve) sum over trials of curves that are zero outside `_LAGS`."""
+    samples, trials = np.nonzero((lags > _LAGS[0]) & (lags < _LAGS[-1]))
+    weight_of_trial = np.broadcast_to(weights, lags.shape[1])
+    total = np.zeros((len(lags), curves.c.shape[-1]))
+    np.add.at(total, samples, curves(lags[samples, trials]) * weight_of_trial[trials, None])
+    return total
+
+
+@cache
+def _components(basis: ShapeBasis) -> tuple[CubicSpline, CubicSpline]:
+    """The departures of the response to a sustained stimulus, and those of its return alone."""
+    departures = _plausible_steps(basis.blood_volume) - basis.typical.step(_LAGS)
+    mean_products = departures.T @ departures / len(departures) + _wiggle_covariance()
+    return_covariance = _RETURN_SD**2 * np.cov(_plausible_steps(True), rowvar=False)
+    return (
+        _principal_components(mean_products, _N_DEPARTURES),
+        _principal_components(return_covariance, _N_RETURNS),
+    )
+
+
+def _principal_components(mean_products: np.ndarray, count: int) -> CubicSpline:
+    variances, curves = np.linalg.eigh(mean_products)
+    return CubicSpline(_LAGS, curves[:, -count:] * np.sqrt(variances[-count:]))
+
+
+@cache
+def _plausible_steps(blood_volume: bool) -> np.ndarray:
+    """(shape, lag) responses to a sustained stimulus, spread evenly over the ranges above."""
+    if blood_volume:
+        # Values below zero are cut off, which leaves half without an undershoot, and a third
+        # without a slow part.
+        undershoots = (-_LARGEST_UNDERSHOOT, _LARGEST_UNDERSHOOT)
+        slow_shares = (-_LARGEST_SLOW_SHARE / 2, _LARGEST_SLOW_SHARE)
+    else:
+        undershoots = (0.0, _LARGEST_UNDERSHOOT)
+        slow_shares = (-2 * _LARGEST_SLOW_SHARE_OF_BOLD, _LARGEST_SLOW_SHARE_OF_BOLD)
+    ranges = np.array(
+        [
+            *(_DELAYS, _DISPERSIONS, undershoots, _UNDERSHOOT_DELAYS, _UNDERSHOOT_DISPERSIONS),
+            *(slow_shares, _SLOW_TIME_CONSTANTS, _TIMING_ERRORS),
+        ]
+    )
+    evenly_spread = qmc.Halton(len(ranges), scramble=False).random(_N_PLAUSIBLE)
+    steps = []
+    for *gamma, slow_share, time_constant, timing_error in qmc.scale(evenly_spread, *ranges.T):
+        fast = ResponseModel(*np.maximum(gamma, 0)).step(_LAGS - timing_error)
+        kept = np.exp(-_STEP / time_constant)
+        slow = lfilter([1 - kept], [1, -kept], fast)
+        steps.append(fast + max(slow_share, 0) * (slow - fast))
+    return np.array(steps)
+
+
+def _wiggle_covariance() -> np.ndarray:
+    begun = np.interp(_LAGS, (_LAGS[0], -_LAGS[0]), (0, 1))
+    sd = _WIGGLE_SD * begun * np.exp(-((_LAGS.clip(0) / _WIGGLE_FADES) ** 2))
+    correlation = np.exp(-0.5 * ((_LAGS[:, None] - _LAGS) / _WIGGLE_WIDTH) ** 2)
+    return np.outer(sd, sd) * correlation
