@@ -5,8 +5,8 @@ venous. The capillaries exchange water with one tissue compartment. Between puls
 linear, so matrix exponentials give its steady state exactly.
 
 The tissue gains what the capillaries lose, which Eq. 5.4 as printed does not ensure. Transit-time
-heterogeneity mixes each compartment's Mz with that further down the chain, by exp(−t/TTH) of the
-time between them (section 5.1.4); we take the kernel to end with the chain.
+heterogeneity mixes each compartment's Mz with that upstream of it, by exp(−t/TTH) of the time
+between them (section 5.1.4). Nothing downstream affects it, and the kernel starts with the chain.
 """
 
 import math
@@ -165,7 +165,7 @@ def compartment_mz(
     mz = (to_readout @ np.append(start, 1))[:_FEED]
     if state.flow and state.heterogeneity:
         stay = state.volumes[:_TISSUE] / state.flow / state.heterogeneity
-        kernel = np.triu(np.exp(-np.abs(stay.cumsum() - stay.cumsum()[:, None]))) * stay
+        kernel = np.tril(np.exp(-np.abs(stay.cumsum() - stay.cumsum()[:, None]))) * stay
         mz[:_TISSUE] = kernel @ mz[:_TISSUE] / kernel.sum(axis=1)
     return mz
 

@@ -89,17 +89,20 @@ class Design:
         own = slice(len(self.conditions), self.matrix.shape[1] - self.n_shape)
         return series - self.matrix[:, own] @ (self.estimator[own] @ series)
 
-    def with_free_shapes(self, trials: Trials, strength: np.ndarray) -> "Design":
+    def with_free_shapes(
+        self, trials: Trials, strength: np.ndarray, autocorrelation: np.ndarray | None = None
+    ) -> "Design":
         """The design in which the responses may depart from the typical shape.
 
-        `strength` is that of a `ShapePrior`. Hypercapnia has shape columns of its own instead.
+        `strength` and `autocorrelation` are those of a `ShapePrior`. Hypercapnia has shape columns
+        of its own instead.
         """
         basis = self.basis or ShapeBasis(RESPONSE_MODELS["spm"])
         columns = [
             basis.departures(self.times, trials[name]) * (name != HYPERCAPNIA and bool(self.basis))
             for name in self.conditions
         ]
-        return replace(self, prior=ShapePrior(np.stack(columns, axis=1), strength))
+        return replace(self, prior=ShapePrior(np.stack(columns, axis=1), strength, autocorrelation))
 
     def with_shape(self, columns: np.ndarray) -> "Design":
         """The design with as many of the (time, k) shape columns, in order, as it can bear."""

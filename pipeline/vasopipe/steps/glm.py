@@ -1,9 +1,9 @@
 """The general linear model: linear estimates, with errors for autocorrelated noise.
 
-Estimates are not prewhitened. Whitening would weight the response's edges, whose shape is the
-least certain part of the model, and would weight each voxel differently. As it is, the amplitude
-of an ROI's mean is the mean of its voxels' amplitudes. The variance is that of these estimates
-under AR(3) noise, which also describes what interpolating the denominator does to the ratio.
+An estimate is a weighted sum of a series, and the weights are the same for every voxel and region.
+So the amplitude of an ROI's mean is the mean of its voxels' amplitudes. Each series has its own
+variance: that of the sum under AR(3) noise, which also describes what interpolating the denominator
+does to the ratio.
 """
 
 from dataclasses import dataclass
@@ -112,6 +112,15 @@ class Glm:
             start = self._unbias @ (seen - tail @ covariance[_ORDER + 1 :])
             covariance = _extend(start, len(covariance))
         return covariance
+
+
+def mean_autocorrelation(fit: Fit) -> np.ndarray:
+    """The (time,) autocorrelation, by lag, of the AR noise that a fit's series have on average."""
+    assert fit.autocovariance is not None
+    first_lags = fit.autocovariance[: _ORDER + 1]
+    first_lags = np.mean(first_lags / np.maximum(first_lags[0], 1e-300), axis=1, keepdims=True)
+    first_lags[0] = 1
+    return _extend(first_lags, len(fit.residuals))[:, 0]
 
 
 def _lag_products(weights: np.ndarray) -> np.ndarray:

@@ -83,7 +83,7 @@ def subject_trends(
         crossed = _beyond_gain(trend_runs, pair, first, second, measures)
         crossing = {pair[0]: second[:1], pair[1]: first[:1]}
         sizes = {name: size * mean_plateaus[name] for name, size in crossing.items()}
-        crossed = widened(crossed, pooled.shape_variance(pair, sizes), np.inf)
+        crossed = widened(crossed, pooled.shape_variance(pair, sizes)[:1], np.inf)
         results[pair] = _result(with_model_errors(pair)[1:n_trends], crossed)
     return results
 

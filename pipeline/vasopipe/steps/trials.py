@@ -16,6 +16,7 @@ from vasopipe.steps.estimate import Estimate
 from vasopipe.steps.response import HYPERCAPNIA
 from vasopipe.steps.shapes.prior import TrialBins
 from vasopipe.steps.shapes.readout import TrialMeasure, linear_weights
+from vasopipe.steps.shapes.strength import free_in_regions
 
 _TAIL = 30.0  # s after the stimulus that an average covers
 # A bin's prior SD, in units of one sample's noise. With four trials, 97 % of whatever the
@@ -24,7 +25,6 @@ _BIN_SD = 3.0
 # Later bins are drawn towards the plausible shapes, or else rest could not be told from them.
 _FREE_AFTER_STIMULUS = 10.0  # s
 _FREEDOM_FADES = 5.0  # s, a time constant
-_USUAL_STRENGTH = 10.0  # a layer's amplitude over its noise, for a design that was given none
 
 
 @dataclass(frozen=True)
@@ -92,8 +92,7 @@ def with_trial_bins(runs: Sequence[RunCourses]) -> list[RunCourses]:
 def _binned(run: RunCourses, lags: dict[str, np.ndarray]) -> Design:
     design = run.design
     if design.prior is None:
-        strength = _USUAL_STRENGTH**2 * np.eye(len(design.conditions))
-        design = design.with_free_shapes(run.trials, strength)
+        design = free_in_regions(design, run.trials, run.series)
     assert design.prior is not None
     bins = []
     for name in design.conditions:

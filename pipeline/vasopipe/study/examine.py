@@ -70,8 +70,12 @@ def examine_run(files: RunFiles, settings: RunSettings) -> Run:
         file = leading[INTERLEAVED]
         contrasts, first = _split(series[file], files.named_vaso, settings, notes)
         times = interleaved_times(series[file], sidecars[file], first, settings.timing, notes)
+        order_setting = "" if settings.timing.first else "timing.first"
     else:
-        contrasts = _pair({role: series[file] for role, file in leading.items()}, settings, notes)
+        contrasts, confirmed = _pair(
+            {role: series[file] for role, file in leading.items()}, settings, notes
+        )
+        order_setting = "" if confirmed else "volumes.swap_files"
         one, other = (leading[contrasts[name].role] for name in (NULLED, NOT_NULLED))
         began = order.weigh_first_volumes(
             contrasts[NOT_NULLED].sketch.levels, contrasts[NULLED].sketch.levels
@@ -99,6 +103,7 @@ def examine_run(files: RunFiles, settings: RunSettings) -> Run:
         times.assumed,
         tuple(notes.findings),
         tuple(dict.fromkeys(notes.warnings)),
+        order_setting,
     )
 
 
@@ -169,7 +174,7 @@ def _split(
             f"to nulled or not-nulled in {CONFIG_NAME}; in nulled ÷ not-nulled, CSF is dark.",
             "timing.first",
         )
-    if first != inferred and evidence.sure:
+    if first != inferred and abs(evidence.score) >= order.SURE:
         notes.warnings.append(
             f"{series.path.name}: timing.first is {first}, but the images say {inferred} "
             f"({evidence}). The contrasts may be swapped."
@@ -203,8 +208,10 @@ def _refuse_flip(series: Series, kept: np.ndarray, score: np.ndarray) -> None:
         )
 
 
-def _pair(series: dict[str, Series], settings: RunSettings, notes: Notes) -> dict[str, _Contrast]:
-    """The contrasts of two files, after a check that they hold what their names say."""
+def _pair(
+    series: dict[str, Series], settings: RunSettings, notes: Notes
+) -> tuple[dict[str, _Contrast], bool]:
+    """The contrasts of two files, and whether the config or the images confirm which is which."""
     contrasts = {}
     for (role, one), sketch in zip(series.items(), volumes.sketch(*series.values()), strict=True):
         usable = _usable(one, sketch, 1, settings.volumes, notes)
@@ -243,9 +250,9 @@ def _pair(series: dict[str, Series], settings: RunSettings, notes: Notes) -> dic
     if swap is None:
         agreement = "agree" if evidence.score >= 1 else "do not tell"
         notes.found("contrasts", "as named", f"the file names; the images {agreement}, {evidence}")
-    else:
-        notes.found("contrasts", "exchanged" if swap else "as named", "the config")
-    return {NULLED: not_nulled, NOT_NULLED: nulled} if swap else contrasts
+        return contrasts, evidence.sure
+    notes.found("contrasts", "exchanged" if swap else "as named", "the config")
+    return ({NULLED: not_nulled, NOT_NULLED: nulled} if swap else contrasts), True
 
 
 def _usable(

@@ -41,21 +41,37 @@ class Evidence:
         return self.brightness + self.sheets + self.borders + self.first_volumes
 
     @property
+    def anatomy(self) -> float:
+        """What the ratio's anatomy says. Its two measures look at the same borders."""
+        return self.sheets + self.borders
+
+    @property
+    def disputed(self) -> bool:
+        """Whether one cue clearly says the opposite of another.
+
+        Each can be fooled: the anatomy by thin WM beside wide CSF, and the brightness by a gain.
+        """
+        cues = (self.anatomy, self.brightness, self.first_volumes)
+        return max(cues) >= SURE / 2 and min(cues) <= -SURE / 2
+
+    @property
     def sure(self) -> bool:
-        return abs(self.score) >= SURE
+        return abs(self.score) >= SURE and not self.disputed
 
     @property
     def against(self) -> bool:
-        """Whether there is reason to doubt file names. No gain can hide what the sheets say."""
-        return min(self.score, self.sheets) <= -SURE / 2
+        """Whether there is reason to doubt file names. No gain can hide what the anatomy says."""
+        return self.score <= -SURE / 2 or self.anatomy <= -SURE
 
     def __str__(self) -> str:
         size = abs(self.score)
         confidence = "high" if size >= 2 * SURE else "moderate" if self.sure else "low"
+        if self.disputed:
+            confidence = "low, as the cues disagree"
         sign = math.copysign(1, self.score)
         return (
             f"confidence {confidence}: score {size:.1f} where {SURE:g} is needed, from the ratio's "
-            f"anatomy {sign * (self.sheets + self.borders) + 0:+.1f}, brightness "
+            f"anatomy {sign * self.anatomy + 0:+.1f}, brightness "
             f"{sign * self.brightness + 0:+.1f} and the first volumes "
             f"{sign * self.first_volumes + 0:+.1f}"
         )

@@ -86,6 +86,8 @@ class Run:
 
     `timing` holds the values found, for the config's keys. `duration` runs to the end of the last
     volume, and `duration_assumed` says that no time stamp or setting vouches for it.
+    `order_setting` is the config's key that would settle which contrast is which, if that was
+    inferred, or rests on file names that the images do not confirm.
     """
 
     entities: Entities
@@ -98,6 +100,7 @@ class Run:
     duration_assumed: bool
     findings: tuple[Finding, ...]
     warnings: tuple[str, ...]
+    order_setting: str = ""
 
     def stream(self, contrast: str, echo: int | None = None) -> Stream:
         """The stream of a contrast at an echo, by default its first."""

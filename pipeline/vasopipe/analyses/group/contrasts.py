@@ -109,7 +109,8 @@ def _test_trends(
             if complete.sum() > 1 and len(index) >= LEAST_LAYERS:
                 depths = index.get_level_values("depth").to_numpy()
                 uniform = _uniform(gm_shares, str(roi), str(quantity), depths)
-                first, second = [*profiles[:, complete], None][:2]
+                first = profiles[0, complete]
+                second = profiles[1, complete] if len(names) > 1 else None
                 keys = {
                     "condition": names[0],
                     "minus": (*names, None)[1],

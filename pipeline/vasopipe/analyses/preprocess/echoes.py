@@ -11,7 +11,6 @@ from vasopipe.analyses.preprocess.signals import (
     VASO,
     Signals,
     derived_signal,
-    save_series,
     stream_signal,
 )
 from vasopipe.analyses.preprocess.vaso import divide_streams
@@ -57,12 +56,6 @@ def add_echoes(context: Context, aligned: Aligned, signals: Signals) -> Signals:
         _map_t2star(context, aligned, echo_times, mask)
     others = {name: replace(signal, mapped=False) for name, signal in added.items()}
     signals = replace(signals, by_name=signals.by_name | others)
-    for name in added:
-        ending = f"desc-{name.replace('_', '')}_cbv.nii.gz"
-        if name == EXTRAPOLATED:
-            save_series(context, signals, name, ending, "The nulled series at TE = 0.", "arbitrary")
-        elif name.startswith(VASO):
-            save_series(context, signals, name, ending, "Nulled ÷ not-nulled.", "ratio")
     context.describe(
         "Motion was estimated from the first echo and applied to all. Each echo was corrected by "
         "division, and the nulled signal was also extrapolated to TE = 0 by a weighted log-linear "

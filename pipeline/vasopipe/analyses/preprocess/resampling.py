@@ -10,6 +10,7 @@ from vasopipe.engine.context import Context
 from vasopipe.errors import AnalysisError
 from vasopipe.parallel import ordered_map
 from vasopipe.steps.motion import grid_centre, motion_parameters, resample
+from vasopipe.steps.noise_floor import Floor
 from vasopipe.steps.quality import Quality, QualityMeter
 from vasopipe.steps.regions import Grid
 from vasopipe.study.files import FileRef
@@ -51,22 +52,34 @@ class Aligned:
         return motion_parameters(self.placement.transforms[contrast], centre)
 
 
-def resample_run(context: Context, run: Run, placement: Placement, brain: np.ndarray) -> Aligned:
+def resample_run(
+    context: Context, run: Run, placement: Placement, brain: np.ndarray, floors: dict[str, Floor]
+) -> Aligned:
+    """`floors` are the noise floors to remove first, by contrast."""
     streams = {
-        (s.contrast, s.echo): _resample(context, run, s, placement, brain) for s in run.streams
+        (s.contrast, s.echo): _resample(context, run, s, placement, brain, floors.get(s.contrast))
+        for s in run.streams
     }
     return Aligned(run, placement, streams, brain)
 
 
 def _resample(
-    context: Context, run: Run, stream: Stream, placement: Placement, brain: np.ndarray
+    context: Context,
+    run: Run,
+    stream: Stream,
+    placement: Placement,
+    brain: np.ndarray,
+    floor: Floor | None,
 ) -> AlignedStream:
     grid, count = placement.grid, len(stream.indices)
     threads = context.threads(_BYTES_A_VOXEL * math.prod(grid.shape))
 
     def move(job: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        volume, transform = job
+        if floor:
+            volume = floor.remove(volume)
         return resample(
-            job[0], run.affine, job[1], target_affine=grid.affine, target_shape=grid.shape
+            volume, run.affine, transform, target_affine=grid.affine, target_shape=grid.shape
         )
 
     volumes = open_series(stream.image.path, magnitudes=True).volumes(stream.indices)

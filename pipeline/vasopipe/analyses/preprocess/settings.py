@@ -1,4 +1,8 @@
-"""Settings for the brain mask. Those of single runs are in `study.config`."""
+"""Settings for the brain mask and the noise floor. Those of single runs are in `study.config`."""
+
+from typing import Annotated
+
+from pydantic import Field
 
 from vasopipe.study.config import StudyConfig
 from vasopipe.study.schema import Section
@@ -10,5 +14,18 @@ class Brain(Section):
     mask: bool = True
 
 
+class NoiseFloor(Section):
+    """The floor of a sum of squares, if it is not to be found from noise-only volumes or air.
+
+    `level` is the root mean square of a noise-only image. With `channels` alone, the level follows
+    from the noise in tissue.
+    """
+
+    remove: bool = True
+    level: Annotated[float, Field(gt=0)] | None = None
+    channels: Annotated[float, Field(ge=1, le=256)] | None = None
+
+
 class Settings(StudyConfig):
     brain: Brain = Brain()
+    noise_floor: NoiseFloor = NoiseFloor()

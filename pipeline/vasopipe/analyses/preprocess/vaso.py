@@ -1,5 +1,6 @@
 """Nodes that turn an aligned VASO or plain BOLD run into its signals and their by-products."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 
@@ -17,12 +18,13 @@ from vasopipe.analyses.preprocess.signals import (
     stream_signal,
 )
 from vasopipe.engine.context import Context
-from vasopipe.errors import about
+from vasopipe.errors import NotApplicable, about
 from vasopipe.report import references, sections
 from vasopipe.report.maps import Panel, maps_picture
 from vasopipe.steps.division import Division, regular_grid
 from vasopipe.steps.quality import t1_weighted
 from vasopipe.study.images import open_series
+from vasopipe.study.names import Entities
 from vasopipe.study.run import NOT_NULLED, NULLED, PLAIN
 
 
@@ -53,8 +55,8 @@ def correct_bold(context: Context, aligned: Aligned) -> Signals:
     context.describe(
         "Non-steady-state and noise-only volumes were set aside. The not-nulled series was "
         "interpolated to the acquisition times of the nulled volumes, which were divided by it "
-        "to remove BOLD contrast (Huber et al. 2014). What the interpolation misses of the fitted "
-        "BOLD response was removed before VASO was modelled.",
+        "to remove BOLD contrast (Huber et al. 2014). Where a response was modelled, the fitted "
+        "BOLD response supplied what the interpolation misses.",
         references.HUBER_2014,
     )
     context.announce(f"{entities}: preprocessed")
@@ -65,9 +67,15 @@ def correct_bold(context: Context, aligned: Aligned) -> Signals:
     return Signals(entities, aligned.grid, regular_grid(division.times), signals, aligned.brain)
 
 
-def save_preprocessed(context: Context, aligned: Aligned, signals: Signals) -> None:
+def save_preprocessed(
+    context: Context, aligned: Aligned, signals: Signals, withheld: Collection[Entities] | None
+) -> None:
+    """The runs that are `withheld` seem to have their contrasts exchanged, and are not saved."""
     entities, affine = signals.entities, signals.grid.affine
-    qualities = {name: signal.quality for name, signal in signals.by_name.items()}
+    if entities in (withheld or ()):
+        raise NotApplicable
+    _save_further_echoes(context, signals)
+    qualities = {name: signal.quality for name, signal in signals.by_name.items() if signal.mapped}
     bold = "not-nulled" if VASO in qualities else "BOLD"
     save_series(
         context, signals, BOLD, "desc-preproc_bold.nii.gz", f"The {bold} series.", "arbitrary"
@@ -90,10 +98,23 @@ def save_preprocessed(context: Context, aligned: Aligned, signals: Signals) -> N
         name = entities.output("anat", "desc-epi_T1w.nii.gz")
         context.save_image(name, t1w, affine, formed, "ratio", SkullStripped=not brain.all())
         panels.append(Panel("T1-weighted EPI", t1w))
-    tsnr = {name: np.where(brain, qualities[name].tsnr, np.nan) for name in signals.by_name}
+    tsnr = {
+        name: np.where(brain, qualities[name].tsnr, np.nan) for name in qualities if name != NULLED
+    }
     panels += [Panel(f"{name.upper()} tSNR", data, "viridis", 0) for name, data in tsnr.items()]
     medians = (f"{pd.Series(x.ravel()).median():.1f} ({name.upper()})" for name, x in tsnr.items())
     caption = f"{entities}: median tSNR in the brain {' and '.join(medians)}."
     context.show(
         sections.QUALITY, partial(maps_picture, f"{entities}_desc-quality", panels, affine, caption)
     )
+
+
+def _save_further_echoes(context: Context, signals: Signals) -> None:
+    for name, signal in signals.by_name.items():
+        if name.startswith(VASO) and name != VASO:
+            ending = f"desc-{name.replace('_', '')}_cbv.nii.gz"
+            if signal.divisor:
+                save_series(context, signals, name, ending, "Nulled ÷ not-nulled.", "ratio")
+            else:
+                meaning = "The nulled series at TE = 0."
+                save_series(context, signals, name, ending, meaning, "arbitrary")

@@ -7,6 +7,7 @@ from vasopipe.analyses.preprocess import inputs, motion, vaso
 from vasopipe.analyses.preprocess.brain import find_brain
 from vasopipe.analyses.preprocess.confounds import write_confounds
 from vasopipe.analyses.preprocess.echoes import add_echoes
+from vasopipe.analyses.preprocess.noise_floor import find_noise_floor
 from vasopipe.analyses.preprocess.resampling import resample_run
 from vasopipe.analyses.preprocess.rim import load_rim
 from vasopipe.analyses.preprocess.settings import Settings
@@ -67,7 +68,10 @@ def wire(scope: Scope[Settings]) -> list[SessionPorts]:
         placement = graph.add(
             motion.place_run, own, run=run, own=moved, space=space, settings=settings.motion
         )
-        aligned = graph.add(resample_run, own, run=run, placement=placement, brain=brain)
+        floors = graph.add(find_noise_floor, own, run=run, settings=scope.config.noise_floor)
+        aligned = graph.add(
+            resample_run, own, run=run, placement=placement, brain=brain, floors=floors
+        )
         signals = _signals(graph, files, aligned) if scope.kind(files) is Kind.VASO else None
         runs[own] = RunPorts(files, run, aligned, signals)
     return [
@@ -107,10 +111,17 @@ def _rank(scope: Scope[Settings], files: RunFiles) -> tuple[bool, ...]:
     )
 
 
+def wire_saving(graph: Graph, run: RunPorts, withheld: Port) -> None:
+    """Publish a VASO or plain BOLD run's series, unless it is among the `withheld` runs."""
+    name = run.files.entities
+    graph.add(
+        vaso.save_preprocessed, name, aligned=run.aligned, signals=run.signals, withheld=withheld
+    )
+
+
 def _signals(graph: Graph, files: RunFiles, aligned: Port) -> Port:
     name = files.entities
     signals = graph.add(vaso.correct_bold, name, aligned=aligned)
-    graph.add(vaso.save_preprocessed, name, aligned=aligned, signals=signals)
     graph.add(write_confounds, name, aligned=aligned, signals=signals)
     return (
         graph.add(add_echoes, name, aligned=aligned, signals=signals)

@@ -82,7 +82,7 @@ def map_activation(
         pairs = {
             " minus ".join(x): _difference(fits, x, single) for x in mapped_pairs(single, settings)
         }
-        detected = combine_runs([(fit.design, fit.detection) for fit in fits]) | pairs
+        detected = combine_runs([(fit.design, fit.detection or fit.change) for fit in fits]) | pairs
         for condition, flat in (single | pairs).items():
             change, detection = (
                 each.map(lambda x: runs[0].volume(x.astype(np.float32)))

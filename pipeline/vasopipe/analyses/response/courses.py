@@ -19,6 +19,7 @@ from vasopipe.steps import cbv
 from vasopipe.steps.companions.asl import change_from_rest
 from vasopipe.steps.regions import GM, Region, Regions
 from vasopipe.steps.trials import RunCourses
+from vasopipe.study.files import FileRef
 from vasopipe.study.images import open_series
 from vasopipe.study.names import Entities, label_for
 
@@ -108,16 +109,16 @@ def mean_changes(fit: SignalFit, averages: Sequence[Average]) -> list[np.ndarray
     used = np.unique(weights.indices)
     weights = weights[:, used]
 
-    def changes(of: SignalFit) -> np.ndarray:
-        rest = of.baseline[used].astype(float)
-        volumes = open_series(of.signal.file.path).volumes()
+    def changes(file: FileRef, baseline: np.ndarray) -> np.ndarray:
+        rest = baseline[used].astype(float)
+        volumes = open_series(file.path).volumes()
         return np.array(
             [weights @ (volume.ravel(order="F")[used] / rest - 1) for volume in volumes]
         )
 
-    sums = changes(fit)
+    sums = changes(fit.signal.file, fit.baseline)
     if fit.divisor:
-        sums -= fit.divisor.missed.of(changes(fit.divisor.fit))
+        sums -= fit.divisor.missed.of(changes(fit.divisor.file, fit.divisor.baseline))
     ends = np.cumsum([len(own) for _, own in averages])
     return np.split(100 * sums / totals, ends[:-1], axis=1)
 

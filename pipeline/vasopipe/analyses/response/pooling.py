@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vasopipe.analyses.response.courses import Courses, modelled_courses, signal_of
-from vasopipe.analyses.response.fitting import response_model
+from vasopipe.analyses.response.modelling import response_model
 from vasopipe.analyses.response.settings import Glm
 from vasopipe.engine.context import Context
 from vasopipe.errors import NotApplicable

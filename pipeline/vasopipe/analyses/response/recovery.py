@@ -18,6 +18,7 @@ from vasopipe.analyses.cases import (
     compare_tables,
     example,
 )
+from vasopipe.analyses.response.sweep import random_experiments
 from vasopipe.simulate import StudyDescription
 
 _GYRI = {f"gyrus{number}": [number] for number in range(6)}
@@ -63,8 +64,9 @@ def cases(repeats: int = 8) -> list[Case]:
         ),
         *_varying(repeats),
         _selection(many),
-        *map(_latency, (3.5, 6.5)),
+        *(_latency(delay, moving) for delay in (3.5, 6.5) for moving in (False, True)),
         *_artefacts(),
+        random_experiments(2 * repeats),
     ]
 
 
@@ -161,23 +163,28 @@ def _nothing(analysed: Analysed) -> pd.DataFrame:
     return analysed.reported().assign(voxel=0.0)
 
 
-def _latency(delay: float) -> Case:
+def _latency(delay: float, moving: bool) -> Case:
+    """The plateau of brief events rests on slow changes, which what is left of motion disturbs."""
     task = {
         "design": {"repeats": 24, "baseline": 12, "duration": 2, "rest": 12, "jitter": 4},
         "shape": {"delay": delay, "surface_lag": 1},
         "response": {"arterial_pct": 25, "venous_pct": 0, "bold_pct": 3},
     }
+    motion = {} if moving else {"translation": 0, "rotation": 0}
+    checks = [
+        ("upper ÷ deep three layers of the peak, over that of the truth", "peak_ratio", 0.1, ""),
+        ("delay between those", "lag", 0.2, "s"),
+    ]
+    if not moving:
+        checks.append(("the same ratio of the plateau", "ratio", 0.1, ""))
     return Case(
-        f"Latency by depth, at a delay of {delay:g} s",
+        f"Latency by depth, at a delay of {delay:g} s, {'moving' if moving else 'still'}",
         "Events of 2 s with a flat profile, whose surface responds 1 s after its depth.",
-        example("low-noise", grid=_SLAB, tasks=[task], config=_PLAIN),
+        example("low-noise", grid=_SLAB, tasks=[task], motion=motion, config=_PLAIN),
         tuple(
             Expectation(f"{name.upper()}: {what}", f"{name}_{quantity}", tolerance, unit=unit)
             for name in _SIGNALS
-            for what, quantity, tolerance, unit in (
-                ("upper ÷ deep three layers, over that of the truth", "ratio", 0.1, ""),
-                ("delay between those", "lag", 0.2, "s"),
-            )
+            for what, quantity, tolerance, unit in checks
         ),
         measure=_gradients,
     )
@@ -188,9 +195,12 @@ def _gradients(analysed: Analysed) -> pd.DataFrame:
     delays = analysed.table("latency").query("roi == 'gm'").set_index(["quantity", "layer"]).value
     rows, deep, upper = [], [1, 2, 3], [8, 9, 10]
     for name in _SIGNALS:
-        kept, late = (amplitudes.value / amplitudes.voxel)[f"{name}_pct"], delays[f"{name}_delay_s"]
-        ratio, lag = kept[upper].mean() / kept[deep].mean(), late[upper].mean() - late[deep].mean()
-        rows += [(f"{name}_ratio", ratio, 1.0), (f"{name}_lag", lag, 0.7)]
+        # All depths have one shape, so the true peaks are in proportion to the true plateaus.
+        for ratio, quantity in (("ratio", "pct"), ("peak_ratio", "peak_pct")):
+            kept = amplitudes.value[f"{name}_{quantity}"] / amplitudes.voxel[f"{name}_pct"]
+            rows.append((f"{name}_{ratio}", kept[upper].mean() / kept[deep].mean(), 1.0))
+        late = delays[f"{name}_delay_s"]
+        rows.append((f"{name}_lag", late[upper].mean() - late[deep].mean(), 0.7))
     return pd.DataFrame(rows, columns=["quantity", "value", "voxel"])
 
 

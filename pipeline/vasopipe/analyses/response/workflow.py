@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from vasopipe.analyses.anatomy.workflow import AnatomyPorts, wire_link
-from vasopipe.analyses.preprocess.workflow import RunPorts, SessionPorts
+from vasopipe.analyses.preprocess.workflow import RunPorts, SessionPorts, wire_saving
 from vasopipe.analyses.regions import workflow as layers
 from vasopipe.analyses.regions.defined import carry_patch, patch_regions
 from vasopipe.analyses.regions.masks import save_masks
@@ -15,10 +15,12 @@ from vasopipe.analyses.response.activation import map_activation
 from vasopipe.analyses.response.contrasts import contrast_conditions
 from vasopipe.analyses.response.delays import measure_delays
 from vasopipe.analyses.response.depth_tests import measure_gm_share, run_depth_tests
-from vasopipe.analyses.response.fitting import fit_run, load_events
+from vasopipe.analyses.response.fitting import fit_run
 from vasopipe.analyses.response.flat import flatten_maps
 from vasopipe.analyses.response.leak import bound_leak
 from vasopipe.analyses.response.methods import compare_methods
+from vasopipe.analyses.response.modelling import load_events, model_run
+from vasopipe.analyses.response.order import find_contradictions
 from vasopipe.analyses.response.overview import show_task
 from vasopipe.analyses.response.pooling import fit_task
 from vasopipe.analyses.response.regions import gather_regions, only_regions
@@ -85,7 +87,14 @@ def wire(scope: Scope[Settings]) -> list[TaskPorts]:
         for pair in scope.config.glm.contrasts or ()
         if not any(set(pair) <= conditions for conditions in tasks)
     )
-    return [wire_task(scope, task, _vaso_runs(scope, task)) for task in scope.tasks(Kind.VASO)]
+    ports = []
+    for task in scope.tasks(Kind.VASO):
+        runs = _vaso_runs(scope, task)
+        ports.append(wire_task(scope, task, runs))
+        _, contradictions = _wire_models(scope, runs)
+        for run in runs.values():
+            wire_saving(scope.graph, run, withheld=contradictions.or_none())
+    return ports
 
 
 def wire_events(scope: Scope[Settings], run: RunPorts) -> Port:
@@ -180,19 +189,38 @@ def wire_task(
     )
 
 
-def _wire_fits(scope: Scope[Settings], runs: Mapping[Entities, RunPorts]) -> dict[Entities, Port]:
+def _wire_models(
+    scope: Scope[Settings], runs: Mapping[Entities, RunPorts]
+) -> tuple[dict[Entities, Port], Port]:
+    """The port of each run's model, and that of the runs whose order the response contradicts."""
     config = scope.config
-    return {
-        own: scope.graph.add(
-            fit_run,
-            own,
+    models = {
+        name: scope.graph.add(
+            model_run,
+            name,
             signals=run.signals,
             events=wire_events(scope, run),
             settings=config.glm,
             physio=find_physio(run.files) if config.hypercapnia.use_recording else (),
             co2_column=config.hypercapnia.column,
         )
-        for own, run in runs.items()
+        for name, run in runs.items()
+    }
+    return models, scope.graph.add(
+        find_contradictions,
+        next(iter(runs)),
+        models=Gather(models.values()),
+        examined=Gather(run.run for run in runs.values()),
+    )
+
+
+def _wire_fits(scope: Scope[Settings], runs: Mapping[Entities, RunPorts]) -> dict[Entities, Port]:
+    models, contradictions = _wire_models(scope, runs)
+    return {
+        name: scope.graph.add(
+            fit_run, name, model=model, contradictions=contradictions, settings=scope.config.glm
+        )
+        for name, model in models.items()
     }
 
 

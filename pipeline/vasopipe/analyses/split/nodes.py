@@ -40,7 +40,7 @@ from vasopipe.steps.physiology.split import (
     split_cbv,
 )
 from vasopipe.steps.regions import Regions
-from vasopipe.steps.shapes.strength import response_strength
+from vasopipe.steps.shapes.strength import free_in_regions
 from vasopipe.steps.trials import RunCourses, average_trials
 from vasopipe.study.acquisition import run_tissue, shared_echo_times
 from vasopipe.study.config import Acquisition, Tissue
@@ -234,9 +234,7 @@ def _echo_courses(
     )
     series = floor.vaso_change(vaso, bold)
     if design.prior is None:  # veins are slower than arteries, so no one shape fits both
-        sizes = np.ones(len(regions.labels))
-        strength = response_strength(design, run.trials, 100 + series[..., 0], sizes)
-        design = design.with_free_shapes(run.trials, strength)
+        design = free_in_regions(design, run.trials, series[..., 0])
     return RunCourses(series, design, run.trials)
 
 

@@ -196,7 +196,7 @@ def _perfusion() -> Iterator[Check]:
 
     near = (
         "Blood that felt the last readout still fills the veins, and flow changes how much. The "
-        "dissertation states neither the figure's timing nor its kernel's direction and ends."
+        "dissertation states neither the figure's timing nor where its kernel ends."
     )
     stale = (
         "At a constant flow, dilated vessels hold more blood that felt the last readout. The "

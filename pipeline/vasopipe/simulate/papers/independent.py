@@ -97,10 +97,11 @@ def stepped_perfusion_bias(
         m = (1 - math.exp(inversion_time / 2.1)) * wait(m, 1.5 - inversion_time)
     m = wait(m, inversion_time)[:, 1:]
     total, weight = np.zeros((2, 2))
-    for n in range(99, -1, -1) if flow and heterogeneity else ():  # a running mean, up the chain
+    for n in range(100) if flow and heterogeneity else ():  # a running mean, down the chain
         stay = blood[:, n] / flows[:, 0] / heterogeneity
-        m[:, n] = (total := total + stay * m[:, n]) / (weight := weight + stay)
-        total, weight = total * np.exp(-stay), weight * np.exp(-stay)
+        total = total * np.exp(-stay) + stay * m[:, n]
+        weight = weight * np.exp(-stay) + stay
+        m[:, n] = total / weight
     rest, active = (m * volume).sum(axis=1)
     return float((active / rest - 1) / (volume[1, 100] / volume[0, 100] - 1) - 1)
 

@@ -4,11 +4,15 @@ The departures are the principal components of a set of plausible responses, as 
 Behrens and Smith (2004). Each is scaled so that its coefficient has a mean square of 1 over that
 set. All of them are zero at rest and on the plateau, so the coefficient of the typical response is
 the plateau whatever the shape.
+
+Two further groups of departures are for responses that are not in that set. Freedom costs
+precision, so the size of each group is chosen from a run's data.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -20,31 +24,32 @@ from vasopipe.steps.response import ResponseModel
 # Seconds since the stimulus was switched on or off. The slowest plausible response has settled by
 # the end, and the earliest has not begun at the start.
 _STEP = 0.25
-_LAGS = np.arange(-3.0, 80.0, _STEP)
+_LAGS = np.arange(-4.0, 80.0, _STEP)
 _N_PLAUSIBLE = 256
-# These many components hold over 99.9 % of the plausible responses' variance.
-_N_DEPARTURES = 16
-_N_RETURNS = 4
+# In each group, these many components hold 99 % of the variance.
+_N_DEPARTURES = 12
+_N_RETURNS = 3
+_N_TAILS = 3
+_N_UNUSUAL = 12
 
 # The plausible responses are differences of gamma densities, with these ranges in seconds. They
 # reach from the fast responses of cortical layers to the slow ones of large veins.
-_DELAYS = (3.5, 7.0)
+_DELAYS = (3.0, 7.0)
 _DISPERSIONS = (0.6, 1.5)
 _UNDERSHOOT_DELAYS = (14.0, 18.0)
 _UNDERSHOOT_DISPERSIONS = (1.0, 1.5)
 _LARGEST_UNDERSHOOT = 0.33
 # A slice, or the centre of k-space, is not acquired exactly at the time of its volume.
 _TIMING_ERRORS = (-0.5, 0.5)
-# Part of a response may lag behind by an exponential, as compliant vessels do. That part can be
-# large in blood volume, and is small in BOLD.
+# Part of a response may lag behind by an exponential, as compliant vessels do. That is known of
+# blood volume, and not of BOLD.
 _SLOW_TIME_CONSTANTS = (4.0, 14.0)
 _LARGEST_SLOW_SHARE = 0.5
-_LARGEST_SLOW_SHARE_OF_BOLD = 0.1
 
 # No family of curves holds every real response. So each may also have a smooth wiggle of any form,
 # as in the smooth FIR model of Goutte, Nielsen and Hansen (2000). It is small, so that only strong
 # data call on it.
-_WIGGLE_SD = 0.01  # of the plateau
+_WIGGLE_SD = 0.005  # of the plateau
 _WIGGLE_WIDTH = 2.0  # s, the SD of its Gaussian correlation
 _WIGGLE_FADES = 20.0  # s
 
@@ -52,6 +57,30 @@ _WIGGLE_FADES = 20.0  # s
 # between these durations, because a brief stimulus has no rise and return that can be told apart.
 _LONG_STIMULUS = (8.0, 20.0)
 _RETURN_SD = 0.4  # as a multiple of the departures of blood volume from its mean shape
+
+# A long tail is an undershoot or a slow part that dies away exponentially, over up to a minute.
+_TAIL_SD = 0.25  # of the plateau
+_USUAL_TAIL = 0.35  # of that, which every plausible response may have
+_TAIL_TIME_CONSTANTS = (5.0, 20.0)
+_TAIL_BEGINS = 4.0  # s, a time constant
+# An unusual response is seconds early or late, or has large wiggles.
+_UNUSUAL_SHIFTS = (-3.0, 3.0)
+_UNUSUAL_WIGGLE_SD = 0.08  # of the plateau
+
+
+class Sizes(NamedTuple):
+    """The factors on the three groups of departures."""
+
+    plausible: float = 1.0
+    long_tails: float = 0.0
+    unusual: float = 0.0
+
+    def by_departure(self) -> np.ndarray:
+        counts = (_N_DEPARTURES, _N_TAILS, _N_UNUSUAL, _N_RETURNS)
+        return np.repeat([self.plausible, self.long_tails, self.unusual, self.plausible], counts)
+
+
+_USUAL_SIZES = Sizes()
 
 
 @dataclass(frozen=True)
@@ -63,20 +92,23 @@ class ShapeBasis:
     typical : the response that is assumed where the data say nothing
     blood_volume : whether the signal is one of blood volume, which often returns slowly and
         seldom undershoots. BOLD does the reverse.
+    sizes : of each group of departures. At 1 they are as large as this module's constants say.
     """
 
     typical: ResponseModel
     blood_volume: bool = False
+    sizes: Sizes = _USUAL_SIZES
 
     def departures(self, times: np.ndarray, trials: Sequence[tuple[float, float]]) -> np.ndarray:
         """Each departure's (time, departure) course, summed over (onset, duration) trials."""
-        step, late_return = _components(self)
+        step, late_return = _components(self.typical, self.blood_volume)
         onsets, durations = np.array(trials, float).T
         since_onset = times[:, None] - onsets
         since_end = since_onset - durations
         mirrored = _sum_over_trials(step, since_onset) - _sum_over_trials(step, since_end)
         long_enough = np.interp(durations, _LONG_STIMULUS, (0, 1))
-        return np.hstack([mirrored, _sum_over_trials(late_return, since_end, long_enough)])
+        returns = _sum_over_trials(late_return, since_end, long_enough)
+        return np.hstack([mirrored, returns]) * self.sizes.by_departure()
 
 
 def _sum_over_trials(
@@ -91,20 +123,39 @@ def _sum_over_trials(
 
 
 @cache
-def _components(basis: ShapeBasis) -> tuple[CubicSpline, CubicSpline]:
+def _components(typical: ResponseModel, blood_volume: bool) -> tuple[CubicSpline, CubicSpline]:
     """The departures of the response to a sustained stimulus, and those of its return alone."""
-    departures = _plausible_steps(basis.blood_volume) - basis.typical.step(_LAGS)
-    mean_products = departures.T @ departures / len(departures) + _wiggle_covariance()
-    return_covariance = _RETURN_SD**2 * np.cov(_plausible_steps(True), rowvar=False)
+    plausible = _mean_products(_plausible_steps(blood_volume) - typical.step(_LAGS))
+
+    since = _LAGS.clip(0)
+    time_constants = np.linspace(*_TAIL_TIME_CONSTANTS, 16)[:, None]
+    tails = _TAIL_SD * np.exp(-since / time_constants) * (1 - np.exp(-since / _TAIL_BEGINS)) ** 2
+
+    plausible += _wiggle_covariance(_WIGGLE_SD) + _USUAL_TAIL**2 * _mean_products(tails)
+
+    shifts = np.linspace(*_UNUSUAL_SHIFTS, 25)[:, None]
+    unusual = _mean_products(typical.step(_LAGS - shifts) - typical.step(_LAGS))
+    unusual += _wiggle_covariance(_UNUSUAL_WIGGLE_SD)
+
+    of_step = [
+        _principal_components(plausible, _N_DEPARTURES),
+        _principal_components(_mean_products(tails), _N_TAILS),
+        _principal_components(unusual, _N_UNUSUAL),
+    ]
+    of_return = _RETURN_SD**2 * np.cov(_plausible_steps(True), rowvar=False)
     return (
-        _principal_components(mean_products, _N_DEPARTURES),
-        _principal_components(return_covariance, _N_RETURNS),
+        CubicSpline(_LAGS, np.hstack(of_step)),
+        CubicSpline(_LAGS, _principal_components(of_return, _N_RETURNS)),
     )
 
 
-def _principal_components(mean_products: np.ndarray, count: int) -> CubicSpline:
+def _mean_products(curves: np.ndarray) -> np.ndarray:
+    return curves.T @ curves / len(curves)
+
+
+def _principal_components(mean_products: np.ndarray, count: int) -> np.ndarray:
     variances, curves = np.linalg.eigh(mean_products)
-    return CubicSpline(_LAGS, curves[:, -count:] * np.sqrt(variances[-count:]))
+    return curves[:, -count:] * np.sqrt(variances[-count:])
 
 
 @cache
@@ -117,7 +168,7 @@ def _plausible_steps(blood_volume: bool) -> np.ndarray:
         slow_shares = (-_LARGEST_SLOW_SHARE / 2, _LARGEST_SLOW_SHARE)
     else:
         undershoots = (0.0, _LARGEST_UNDERSHOOT)
-        slow_shares = (-2 * _LARGEST_SLOW_SHARE_OF_BOLD, _LARGEST_SLOW_SHARE_OF_BOLD)
+        slow_shares = (-1.0, 0.0)
     ranges = np.array(
         [
             *(_DELAYS, _DISPERSIONS, undershoots, _UNDERSHOOT_DELAYS, _UNDERSHOOT_DISPERSIONS),
@@ -134,8 +185,8 @@ def _plausible_steps(blood_volume: bool) -> np.ndarray:
     return np.array(steps)
 
 
-def _wiggle_covariance() -> np.ndarray:
+def _wiggle_covariance(size: float) -> np.ndarray:
     begun = np.interp(_LAGS, (_LAGS[0], -_LAGS[0]), (0, 1))
-    sd = _WIGGLE_SD * begun * np.exp(-((_LAGS.clip(0) / _WIGGLE_FADES) ** 2))
+    sd = size * begun * np.exp(-((_LAGS.clip(0) / _WIGGLE_FADES) ** 2))
     correlation = np.exp(-0.5 * ((_LAGS[:, None] - _LAGS) / _WIGGLE_WIDTH) ** 2)
     return np.outer(sd, sd) * correlation

@@ -9,6 +9,7 @@ model (Henderson 1975). Every estimate is a fixed weighted sum of the run's samp
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 # The part of a departure's variance that is common to all conditions. The same vessels answer
 # every stimulus, so most of it is. The rest lets strong data tell the conditions' shapes apart.
@@ -45,11 +46,14 @@ class ShapePrior:
     strength : (condition, condition) expected products of the amplitudes, over the variance of
         one sample's noise. Departures scale with their amplitude, so strong responses get free
         shapes, and weak ones keep nearly the typical shape.
+    autocorrelation : (time,) that of the noise, by lag; None for white noise. A slow tail is less
+        to be believed where the noise is slow too.
     bins : one entry for each condition, if the model has such terms
     """
 
     columns: np.ndarray
     strength: np.ndarray
+    autocorrelation: np.ndarray | None = None
     bins: tuple[TrialBins, ...] = ()
 
     def part(self, kept: np.ndarray, conditions: list[int]) -> "ShapePrior":
@@ -58,6 +62,7 @@ class ShapePrior:
         return ShapePrior(
             self.columns[kept][:, conditions],
             self.strength[np.ix_(conditions, conditions)],
+            self.autocorrelation,
             tuple(replace(each, columns=each.columns[kept]) for each in bins),
         )
 
@@ -76,7 +81,7 @@ class Solution:
     fixed : (column, time) weights for β
     departures : (condition, departure, time) weights for d
     bins : each condition's (bin, time) weights
-    notable : (time, k) orthonormal courses that the departures add to the span of X
+    notable : (time, k) courses that the departures add to the span of X
     """
 
     fixed: np.ndarray
@@ -94,6 +99,13 @@ def between_conditions(products: np.ndarray) -> np.ndarray:
     return products * (SHARED_BY_CONDITIONS + (1 - SHARED_BY_CONDITIONS) * np.eye(count))
 
 
+def noise_factor(autocorrelation: np.ndarray | None, n_times: int) -> np.ndarray:
+    """The lower Cholesky factor of the noise's (time, time) correlation."""
+    if autocorrelation is None:
+        return np.eye(n_times)
+    return linalg.cholesky(linalg.toeplitz(autocorrelation[:n_times]), lower=True)
+
+
 def solve(matrix: np.ndarray, prior: ShapePrior) -> Solution:
     """Solve the model whose free columns X are the (time, column) `matrix`."""
     n_times, n_conditions, n_departures = prior.columns.shape
@@ -102,13 +114,20 @@ def solve(matrix: np.ndarray, prior: ShapePrior) -> Solution:
     # With these columns, all coefficients are independent and have the variance of the noise.
     parts = [np.einsum("tck,cj->tjk", prior.columns, root).reshape(n_times, -1)]
     parts += [each.columns * each.sd for each in prior.bins]
-    random = np.hstack(parts)
+    noise_root = noise_factor(prior.autocorrelation, n_times)
+    random = linalg.solve_triangular(noise_root, np.hstack(parts), lower=True)
+    matrix = linalg.solve_triangular(noise_root, matrix, lower=True)
 
     least_squares = np.linalg.pinv(matrix)
     unexplained = random - matrix @ (least_squares @ random)
     courses, sizes, mixtures = np.linalg.svd(unexplained, full_matrices=False)
     shrunk = (mixtures.T * (sizes / (1 + sizes**2))) @ courses.T
     fixed = least_squares - (least_squares @ random) @ shrunk
+    # So far the weights are for whitened samples.
+    fixed, shrunk = (
+        linalg.solve_triangular(noise_root, weights.T, lower=True, trans="T").T
+        for weights in (fixed, shrunk)
+    )
 
     departures, *bins = np.split(shrunk, np.cumsum([part.shape[1] for part in parts])[:-1])
     departures = departures.reshape(n_conditions, n_departures, n_times)
@@ -117,5 +136,5 @@ def solve(matrix: np.ndarray, prior: ShapePrior) -> Solution:
         fixed,
         np.einsum("cj,jkt->ckt", root, departures),
         tuple(each.sd[:, None] * weights for each, weights in zip(prior.bins, bins, strict=True)),
-        courses[:, : min(np.count_nonzero(sizes > _NOTABLE), affordable)],
+        noise_root @ courses[:, : min(np.count_nonzero(sizes > _NOTABLE), affordable)],
     )

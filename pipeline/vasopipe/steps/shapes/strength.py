@@ -1,19 +1,38 @@
-"""How strongly a run responds against its noise, which sets how free its shapes can be."""
+"""How strongly a run responds: against its noise, which sets how free its shapes can be, and in
+VASO against BOLD.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from vasopipe.steps.design import Design, Trials
-from vasopipe.steps.glm import Glm
+from vasopipe.steps.estimate import Estimate
+from vasopipe.steps.glm import Glm, mean_autocorrelation
+from vasopipe.steps.response import HYPERCAPNIA
+from vasopipe.steps.shapes.basis import Sizes
+from vasopipe.steps.shapes.prior import ShapePrior, between_conditions, noise_factor
 
 _CUBE = 5  # voxels along an edge: enough to show a response that single voxels hide
 _RESPONDS_P = 0.05  # corrected over the cubes and conditions
+_ROI_AREA = 250.0  # mm², a disc of 9 mm radius. A layer draws on one sheet of voxels of that area.
+_WHITE = 0.02  # of the noise's variance is taken to be white, so that no frequency is trusted fully
 # Bounds on amplitude ÷ noise. The first allows for a response that shows only over several runs.
 # Beyond the second, errors that are not noise, such as realignment's, limit what the data can tell.
 _WEAKEST = 2.0
 _STRONGEST = 70.0
 # A condition that seems not to respond may have a shape that the typical one misses.
 _LEAST_OF_STRONGEST = 0.2
+# The sizes that are tried for the departures of a `ShapeBasis`, each with the gain in deviance
+# that it must bring. Unusual shapes cost 2, as a parameter does in Akaike's criterion. A long tail
+# costs nothing, because it hides easily and moves the plateau. Smaller departures narrow the
+# intervals, so they need strong evidence: a likelihood ratio of 20.
+_CANDIDATES = {
+    Sizes(1.0, long_tails, unusual): 2.0 * (unusual > 0)
+    for long_tails in (0.0, 1.0, 2.0)
+    for unusual in (0.0, 0.4, 1.0, 2.5)
+} | {Sizes(0.3, long_tails=0.25): 6.0, Sizes(0.05): 6.0}
 
 
 def cube_numbers(mask: np.ndarray) -> np.ndarray:
@@ -26,54 +45,168 @@ def cube_numbers(mask: np.ndarray) -> np.ndarray:
     return np.unique(np.ravel_multi_index(tuple(cubes), mask.shape), return_inverse=True)[1]
 
 
-def response_strength(
-    design: Design, trials: Trials, series: np.ndarray, n_voxels: np.ndarray
-) -> np.ndarray:
-    """Estimate the `strength` of a `ShapePrior` from the tissue that responds.
+def voxels_in_layer(voxel_size: np.ndarray) -> float:
+    """How many voxels of this (3,) size in mm a layer of a usual ROI draws on."""
+    return float(_ROI_AREA / np.prod(voxel_size) ** (2 / 3))
 
-    A layer is noisier than all of that tissue, but is averaged over runs and subjects, and an
-    error of shape is not. So the strength is that of the whole.
 
-    This decides only how precision is traded against freedom. The intervals hold for any value.
+def free_in_regions(design: Design, trials: Trials, changes: np.ndarray) -> Design:
+    """`free_the_shapes` from the (time, region) percent changes that are to be fitted."""
+    return free_the_shapes(design, trials, 100 + changes, np.ones(changes.shape[1]), 1)
+
+
+def free_the_shapes(
+    design: Design, trials: Trials, series: np.ndarray, n_voxels: np.ndarray, layer_voxels: float
+) -> Design:
+    """Give a design free shapes, with a prior that suits the tissue that responds in its run.
+
+    The mean of all that tissue shows which departures the responses have. Their freedom is set for
+    the noise of a layer, which is where the model is read.
 
     Parameters
     ----------
     design : the run's model with the typical shape
     series : (time, cube) mean signals of pieces of tissue
     n_voxels : (cube,) the size of each piece
+    layer_voxels : the size of a layer
     """
     count = len(design.conditions)
     least = _WEAKEST**2 * np.eye(count)
-    fit = Glm(design).fit(series)
-    change = fit.percent()
-    z = np.nan_to_num(change.z())
-    responds = np.abs(z).max(axis=0) > -special.ndtri(_RESPONDS_P / 2 / max(z.size, 1))
-    if not responds.any():
-        known = np.isfinite(change.value[0])
-        if known.sum() < 2:
-            return least
-        # A weak response that is widespread may show in the mean of all.
-        mean = np.average(series[:, known], axis=1, weights=n_voxels[known])
-        return response_strength(design, trials, mean[:, None], np.ones(1))
+    changes = _percent_changes(design, series)
+    shares, only_together = _responding(design, changes, n_voxels)
+    if not shares.any():
+        return design.with_free_shapes(trials, least)
 
-    shares = n_voxels[responds] / n_voxels[responds].sum()
-    amplitudes = change.value[:, responds]
-    products = (amplitudes * shares) @ amplitudes.T
-    signs = np.sign(z[np.abs(z).argmax(axis=0), np.arange(z.shape[1])])[responds]
-    percent = 100 * series[:, responds] / fit.baseline.value[responds]
-    noise = _noise_variance(design, trials, percent @ (shares * signs))
+    course = changes @ shares
+    pieces, weights = (course[:, None], np.ones(1)) if only_together else (changes, np.abs(shares))
+    freest = _with_sizes(design, Sizes(1, 1, 1))
+    freest = freest.with_free_shapes(trials, _STRONGEST**2 * np.eye(count))
+    assert freest.prior is not None
+    responds = shares != 0
+    noise = _Noise.of(freest, changes[:, responds], n_voxels[responds], course)
+    strongest = np.max((design.estimator[:count] @ pieces) ** 2 @ weights)
+    of_all = max(noise.of_all, strongest / _STRONGEST**2)
 
-    strongest = products.diagonal().max()
-    strength = products + _LEAST_OF_STRONGEST**2 * strongest * np.eye(count)
-    return strength / max(noise, strongest / _STRONGEST**2) + least
+    # Where trials adjoin, the typical shape can give one condition's response to the other. So
+    # the amplitudes come from free shapes, with a prior that holds all conditions equal.
+    all_equal = np.full((count, count), strongest / of_all) + least
+    equal = design.with_free_shapes(trials, all_equal, noise.autocorrelation)
+    amplitudes = equal.estimator[:count] @ pieces
+    products = (amplitudes * weights) @ amplitudes.T
+    products += _LEAST_OF_STRONGEST**2 * strongest * np.eye(count)
+
+    prior = replace(
+        freest.prior, strength=products / of_all + least, autocorrelation=noise.autocorrelation
+    )
+    sizes = _likeliest_sizes(design.matrix, prior, course / np.sqrt(of_all))
+    strength = products / max(noise.of_voxel / layer_voxels, of_all) + least
+    return _with_sizes(design, sizes).with_free_shapes(trials, strength, noise.autocorrelation)
 
 
-def _noise_variance(design: Design, trials: Trials, course: np.ndarray) -> float:
-    """The variance of the white noise that would leave the amplitudes as uncertain as they are.
+def vaso_per_bold(
+    vaso: tuple[Design, np.ndarray], bold: tuple[Design, np.ndarray], n_voxels: np.ndarray
+) -> Estimate | None:
+    """The VASO change over the BOLD change, where BOLD responds most; None if it does nowhere.
 
-    The residuals are those of free shapes, so that an unusual response does not count as noise.
+    Each signal is a design with the typical shape and its (time, cube) means. Hypercapnia does not
+    count, since it can raise VASO by inflow.
     """
-    count = len(design.conditions)
-    free = design.with_free_shapes(trials, _STRONGEST**2 * np.eye(count))
-    variances = Glm(free, design.estimator[:count]).fit(course[:, None]).effect.variance
-    return float(np.mean(variances[:, 0] * design.precision))
+    shares, _ = _responding(bold[0], _percent_changes(*bold), n_voxels)
+    names = [x for x in bold[0].conditions if x != HYPERCAPNIA and x in vaso[0].conditions]
+    if not shares.any() or not names:
+        return None
+    of_vaso, of_bold = (
+        Glm(design, np.array([design.weights(name) for name in names]))
+        .fit(_percent_changes(design, series) @ shares[:, None])
+        .effect
+        for design, series in (vaso, bold)
+    )
+    surest = np.abs(of_bold.z()).argmax()
+    return of_vaso[surest].scaled(1 / of_bold.value[surest])
+
+
+def _percent_changes(design: Design, series: np.ndarray) -> np.ndarray:
+    """(time, cube) changes from rest. They are zero where there is no signal."""
+    rest = design.estimator[len(design.conditions)] @ series
+    return np.nan_to_num(100 * (series / np.where(rest > 0, rest, np.nan) - 1))
+
+
+def _responding(
+    design: Design, changes: np.ndarray, n_voxels: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """Each cube's share in the mean of the tissue that responds, with the sign of its response.
+
+    A weak response that is widespread may show only in the mean of all cubes. The second value says
+    whether that is the case.
+    """
+    if not n_voxels.size:
+        return np.zeros(0), False
+    of_all = n_voxels / n_voxels.sum()
+    z = np.nan_to_num(Glm(design).fit(np.column_stack([changes, changes @ of_all])).effect.z())
+    surest = z[np.abs(z).argmax(axis=0), np.arange(z.shape[1])]
+    in_cubes, in_all = surest[:-1], surest[-1]
+    responds = np.abs(in_cubes) > -special.ndtri(_RESPONDS_P / 2 / z.size)
+    if responds.any():
+        return np.sign(in_cubes) * responds * n_voxels / n_voxels[responds].sum(), False
+    return of_all * (abs(in_all) > -special.ndtri(_RESPONDS_P / 2 / len(z))), True
+
+
+def _with_sizes(design: Design, sizes: Sizes) -> Design:
+    return replace(design, basis=design.basis and replace(design.basis, sizes=sizes))
+
+
+@dataclass(frozen=True)
+class _Noise:
+    """The noise's (time,) autocorrelation, and its variance in all that responds and in a voxel."""
+
+    autocorrelation: np.ndarray
+    of_all: float
+    of_voxel: float
+
+    @classmethod
+    def of(
+        cls, free: Design, cubes: np.ndarray, n_voxels: np.ndarray, mean: np.ndarray
+    ) -> "_Noise":
+        """From the (time, cube) courses that respond, and their (time,) `mean`.
+
+        The residuals are those of `free` shapes, so that an unusual response is not taken for
+        noise. A variance is that which leaves the typical amplitudes as uncertain as they are.
+        """
+        weights = free.typical.estimator[: len(free.conditions)]
+        model = Glm(free, weights)
+        in_cubes = model.fit(cubes)
+        autocorrelation = (1 - _WHITE) * mean_autocorrelation(in_cubes)
+        autocorrelation[0] = 1
+        per_unit = np.sum((weights @ noise_factor(autocorrelation, len(mean))) ** 2, axis=1)
+        of_all = np.mean(model.fit(mean[:, None]).effect.variance.T / per_unit)
+        of_voxel = np.mean(in_cubes.effect.variance.T / per_unit, axis=1) * n_voxels
+        return cls(autocorrelation, float(of_all), float(np.average(of_voxel, weights=n_voxels)))
+
+
+def _likeliest_sizes(matrix: np.ndarray, prior: ShapePrior, course: np.ndarray) -> Sizes:
+    """Choose among the `_CANDIDATES` by restricted maximum likelihood.
+
+    The `prior` has every size at 1, and the (time,) `course` is in units of its noise.
+    """
+    noise_root = noise_factor(prior.autocorrelation, len(course))
+    fixed = np.linalg.qr(linalg.solve_triangular(noise_root, matrix, lower=True))[0]
+
+    def unexplained(courses: np.ndarray) -> np.ndarray:
+        white = linalg.solve_triangular(noise_root, courses.reshape(len(courses), -1), lower=True)
+        return (white - fixed @ (fixed.T @ white)).reshape(courses.shape)
+
+    course = unexplained(course)
+    columns = unexplained(prior.columns)
+    mixed = np.einsum("tck,cd->tdk", columns, between_conditions(prior.strength))
+    covariances = [
+        np.tensordot(columns * Sizes(*one_group).by_departure(), mixed, ((1, 2), (1, 2)))
+        for one_group in np.eye(len(Sizes()))
+    ]
+
+    def deviance(sizes: Sizes) -> float:
+        of_shapes = sum(size**2 * each for size, each in zip(sizes, covariances, strict=True))
+        root = linalg.cholesky(np.eye(len(course)) + of_shapes)
+        white = linalg.solve_triangular(root, course, trans="T")
+        return white @ white + 2 * np.log(root.diagonal()).sum()
+
+    return min(_CANDIDATES, key=lambda sizes: deviance(sizes) + _CANDIDATES[sizes])
