@@ -13,6 +13,7 @@ from vasopipe.steps.glm import Glm, mean_autocorrelation
 from vasopipe.steps.response import HYPERCAPNIA
 from vasopipe.steps.shapes.basis import Sizes
 from vasopipe.steps.shapes.prior import ShapePrior, between_conditions, noise_factor
+from vasopipe.steps.shapes.readout import read
 
 _CUBE = 5  # voxels along an edge: enough to show a response that single voxels hide
 _RESPONDS_P = 0.05  # corrected over the cubes and conditions
@@ -26,13 +27,17 @@ _STRONGEST = 70.0
 _LEAST_OF_STRONGEST = 0.2
 # The sizes that are tried for the departures of a `ShapeBasis`, each with the gain in deviance
 # that it must bring. Unusual shapes cost 2, as a parameter does in Akaike's criterion. A long tail
-# costs nothing, because it hides easily and moves the plateau. Smaller departures narrow the
-# intervals, so they need strong evidence: a likelihood ratio of 20.
-_CANDIDATES = {
+# costs nothing, because it hides easily and moves the plateau.
+_WIDE = {
     Sizes(1.0, long_tails, unusual): 2.0 * (unusual > 0)
     for long_tails in (0.0, 1.0, 2.0)
-    for unusual in (0.0, 0.4, 1.0, 2.5)
-} | {Sizes(0.3, long_tails=0.25): 6.0, Sizes(0.05): 6.0}
+    for unusual in (0.0, 0.4, 1.0, 2.5, 6.0)
+}
+# Smaller departures narrow the intervals, so they need likelihood ratios of 30 and 150. A typical
+# rise says nothing of a tail that the run cannot show. So they are tried only where the plausible
+# shapes leave the plateau this certain anyway.
+_NARROW = {Sizes(0.3, long_tails=0.25): 7.0, Sizes(0.05): 10.0}
+_PLATEAU_SHOWN = 0.05  # of the plateau, as an SD
 
 
 def cube_numbers(mask: np.ndarray) -> np.ndarray:
@@ -84,7 +89,8 @@ def free_the_shapes(
     assert freest.prior is not None
     responds = shares != 0
     noise = _Noise.of(freest, changes[:, responds], n_voxels[responds], course)
-    strongest = np.max((design.estimator[:count] @ pieces) ** 2 @ weights)
+    typical_squares = (design.estimator[:count] @ pieces) ** 2 @ weights
+    strongest = typical_squares.max()
     of_all = max(noise.of_all, strongest / _STRONGEST**2)
 
     # Where trials adjoin, the typical shape can give one condition's response to the other. So
@@ -93,12 +99,17 @@ def free_the_shapes(
     equal = design.with_free_shapes(trials, all_equal, noise.autocorrelation)
     amplitudes = equal.estimator[:count] @ pieces
     products = (amplitudes * weights) @ amplitudes.T
-    products += _LEAST_OF_STRONGEST**2 * strongest * np.eye(count)
+    # A brief response with a deep undershoot has a small plateau, and yet large departures.
+    lacking = np.maximum(typical_squares - products.diagonal(), 0)
+    products += np.diag(lacking + _LEAST_OF_STRONGEST**2 * strongest)
 
-    prior = replace(
-        freest.prior, strength=products / of_all + least, autocorrelation=noise.autocorrelation
-    )
-    sizes = _likeliest_sizes(design.matrix, prior, course / np.sqrt(of_all))
+    pooled = design.with_free_shapes(trials, products / of_all + least, noise.autocorrelation)
+    assert pooled.prior is not None
+    leading = design.conditions[products.diagonal().argmax()]
+    plateau_error = np.linalg.norm(read(pooled, leading).errors[leading])
+    candidates = _WIDE | _NARROW if plateau_error < _PLATEAU_SHOWN else _WIDE
+    prior = replace(pooled.prior, columns=freest.prior.columns)
+    sizes = _likeliest_sizes(design.matrix, prior, course / np.sqrt(of_all), candidates)
     strength = products / max(noise.of_voxel / layer_voxels, of_all) + least
     return _with_sizes(design, sizes).with_free_shapes(trials, strength, noise.autocorrelation)
 
@@ -183,8 +194,10 @@ class _Noise:
         return cls(autocorrelation, float(of_all), float(np.average(of_voxel, weights=n_voxels)))
 
 
-def _likeliest_sizes(matrix: np.ndarray, prior: ShapePrior, course: np.ndarray) -> Sizes:
-    """Choose among the `_CANDIDATES` by restricted maximum likelihood.
+def _likeliest_sizes(
+    matrix: np.ndarray, prior: ShapePrior, course: np.ndarray, candidates: dict[Sizes, float]
+) -> Sizes:
+    """Choose among the `candidates`, each with its cost, by restricted maximum likelihood.
 
     The `prior` has every size at 1, and the (time,) `course` is in units of its noise.
     """
@@ -209,4 +222,4 @@ def _likeliest_sizes(matrix: np.ndarray, prior: ShapePrior, course: np.ndarray) 
         white = linalg.solve_triangular(root, course, trans="T")
         return white @ white + 2 * np.log(root.diagonal()).sum()
 
-    return min(_CANDIDATES, key=lambda sizes: deviance(sizes) + _CANDIDATES[sizes])
+    return min(candidates, key=lambda sizes: deviance(sizes) + candidates[sizes])
