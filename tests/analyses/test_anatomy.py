@@ -32,6 +32,7 @@ def analyse(bids, *, figures=False, **config):
 
 def worst_errors(bids):
     rows = compare_tables(Analysed(bids, bids.parent / "out")).query(MID_DEPTHS)
+    rows = rows[~rows.quantity.str.endswith("_peak_pct")]  # the simulator's truth has no peaks
     assert len(rows) == 24 and rows.value.notna().all()
     return (rows.value - rows.voxel).abs().groupby(rows.quantity).max()
 

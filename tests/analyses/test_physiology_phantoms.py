@@ -57,6 +57,29 @@ def test_the_split_is_recovered(multi_echo, roi, total, share):
     assert "cannot support" not in multi_echo[1]
 
 
+def test_the_split_uses_the_t2star_that_each_roi_has(tmp_path):
+    def signals(times, te):
+        x = neural(times, BLOCKS)
+        return three_compartments(
+            te, 0.175 * x, 0.075 * x, -1.2 * x, t2star_gm=halves(0.033, 0.021)
+        )
+
+    write_run(tmp_path, "task-tap", signals, BLOCKS, 270, ECHOES, noise=0.00005)
+    out, _ = analyse(tmp_path)
+    rows, table = summary(out, "tap"), read_table(out, "*desc-echoes_stats")
+    group = split_group([table, table], SplitModel(0.0375, 0.0122, 0.0251, 0.055, 0.7))
+    for roi, t2star in (("left", 0.033), ("right", 0.021)):
+        assert table.t2star_gm[table.roi == roi].to_numpy() == pytest.approx(t2star, rel=0.01)
+        of_group = group[group.roi == roi].set_index("quantity").value
+        for shares in (of_group, rows.loc[roi].value.droplevel([1, 2])):
+            assert shares.venous_share_pct == pytest.approx(30, abs=2)
+            assert shares.venous_share_min_pct < 25 < 35 < shares.venous_share_max_pct
+
+    out, warnings = analyse(tmp_path, tissue={"t2star_gm": 0.0251})
+    assert "is 25.1 ms, but the runs give 33.0 ms" in warnings
+    assert abs(value(summary(out, "tap"), "left", "venous_share_pct") - 30) > 15
+
+
 def test_each_echo_and_the_extrapolation_stand_side_by_side(multi_echo):
     rows = summary(multi_echo[0], "tap")
     for te, quantity in zip(

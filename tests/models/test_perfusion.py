@@ -66,6 +66,15 @@ def test_agrees_with_small_time_steps(sequence):
     assert result.by_compartment.sum() == pytest.approx(result.change)
 
 
+def test_transit_times_spread_only_downstream():
+    """Without exchange, nothing that happens in the veins can reach the arteries."""
+    sequence, tissue = VasoSequence(3.0, 1.1, 0.85), tissue_parameters(7)
+    states = [Perfusion(venous=x, permeability=0, heterogeneity=1) for x in (0.016, 0.03)]
+    narrow, wide = (compartment_mz(state, sequence, tissue) for state in states)
+    np.testing.assert_allclose(wide[:60], narrow[:60], atol=1e-12)
+    assert np.abs(wide - narrow)[60:100].max() > 0.01
+
+
 def test_no_bias_when_the_voxel_refills_and_nothing_exchanges():
     rest = Perfusion(flow=0.1, permeability=0)
     result = perfusion_change(rest, rest.activated(), SS_SI, TISSUE)

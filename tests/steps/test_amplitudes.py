@@ -135,6 +135,7 @@ def events(rng, delay, size, sd):
     return found, pool(*delayed.undelayed(np.nan_to_num(found.shifts))).estimate("a")
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("delay", [3.5, 5, 6.5, 8])
 def test_the_amplitude_of_events_does_not_hang_on_their_delay(rng, delay):
     found, amplitude = events(rng, delay, 1, 0.1)
@@ -143,6 +144,7 @@ def test_the_amplitude_of_events_does_not_hang_on_their_delay(rng, delay):
     assert 0.9 <= coverage(found.delays, delay) <= 0.99
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("size", [0, 0.3, 0.6])
 def test_null_and_weak_responses_stay_unbiased(rng, size):
     _, amplitude = events(rng, 6, size, 0.25)
@@ -150,6 +152,7 @@ def test_null_and_weak_responses_stay_unbiased(rng, size):
     assert 0.9 <= coverage(amplitude, size) <= 0.98
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_windows_are_plain_means_against_rest():
     times, trials = blocks(4)
     since = (times - 30) % 60 * (times > 30)

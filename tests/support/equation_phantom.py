@@ -44,10 +44,10 @@ def breathing(times, onset=120.0, length=300.0, lag=15.0, up=50.0, down=30.0):
     return (1 - np.exp(-np.minimum(t, length) / up)) * np.exp(-np.maximum(t - length, 0) / down)
 
 
-def three_compartments(te, arterial, venous, bold_rate=0.0, venous_rate=0.0):
+def three_compartments(te, arterial, venous, bold_rate=0.0, venous_rate=0.0, t2star_gm=0.0251):
     """The nulled and the not-nulled signal, for volume changes as fractions of resting CBV."""
     a, v = CBV * (0.3 + arterial), CBV * (0.7 + venous)
-    gm = (1 - a - v) * np.exp(-te / 0.0251)
+    gm = (1 - a - v) * np.exp(-te / t2star_gm)
     blood = a * np.exp(-te / 0.0375) + v * np.exp(-te * (1 / 0.0122 + venous_rate))
     return 0.6 * gm * np.exp(-te * bold_rate), (gm + blood) * np.exp(-te * bold_rate)
 

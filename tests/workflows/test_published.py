@@ -99,8 +99,12 @@ def test_plain_bold_gets_profiles_and_a_doubt(tmp_path):
     next(path.parent.glob("*events.tsv")).write_text(f"onset\tduration\ttrial_type\n{rows}")
     draw(tmp_path / "bids", "desc-rim_dseg", raw.rim())
     assert "may be half of a VASO run" in analyse(tmp_path).warnings[0]
-    assert gm(tmp_path).to_dict() == {"bold_pct": pytest.approx(raw.BOLD_PCT, abs=0.08)}
-    profile = load_table(tmp_path / "out", "profile").query("0.3 < depth < 0.7")
+    peak = raw.BOLD_PCT * raw.response(np.arange(20, 50, 0.1)).max()
+    assert gm(tmp_path).to_dict() == pytest.approx(
+        {"bold_pct": raw.BOLD_PCT, "bold_peak_pct": peak}, abs=0.08
+    )
+    profile = load_table(tmp_path / "out", "profile")
+    profile = profile.query("0.3 < depth < 0.7 and quantity == 'bold_pct'")
     np.testing.assert_allclose(profile.value, raw.BOLD_PCT, atol=0.2)
     assert "half of a VASO" not in " ".join(
         analyse(tmp_path, volumes={"plain_bold": True}).warnings

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from vasopipe.analyses.cases import example
+from vasopipe.analyses.response.sweep import random_experiments
 from vasopipe.workflows.recovery import (
     Case,
     Expectation,
@@ -26,6 +27,18 @@ CASES = [
 def test_the_pipeline_recovers_the_truth(case):
     (result,) = run_cases([case])
     assert (result.checks.verdict == "pass").all(), result.checks.to_string()
+
+
+def test_a_few_random_experiments():
+    """Their intervals share errors, so these are too few to hold coverage within 90 to 98 %."""
+    (result,) = run_cases([random_experiments(2, seed=2000)])
+    rows = result.compared
+    assert (result.checks.n >= 50).all(), result.checks.to_string()
+    beyond = np.maximum(rows.ci_low - 100, 100 - rows.ci_high)
+    assert np.mean(beyond <= 0) >= 0.88
+    assert np.mean(beyond > 15) < 0.02
+    half_widths = ((rows.ci_high - rows.ci_low) / 2).groupby(rows.quantity).median()
+    assert half_widths.max() < 40
 
 
 def verdict(rows, **expected):

@@ -135,12 +135,12 @@ class TissueNoise:
 
     def rules_out(self, bold_left: float) -> bool:
         """Whether the two contrasts' noise is too nearly equal for a floor that leaves so much."""
-        expected = bold_left / 2  # see `most_bold_left`
+        expected = bold_left / 2  # see `bold_left_at_most`
         found = abs(self.variance[0] / max(self.variance[1], 1e-300) - 1)
         return bool(found < min(expected / 4, expected - 4 * self.ratio_error))
 
-    def most_bold_left(self) -> float:
-        """`bold_left` for a floor that is unknown: the most that the tissue's noise allows.
+    def bold_left_at_most(self) -> tuple[float, float]:
+        """`bold_left` for a floor that is unknown: a 95 % interval for the most that it can be.
 
         A floor makes the nulled noise smaller than the other's, by half of that share in variance.
         So does physiological noise, which is why this is only a bound.
@@ -148,8 +148,10 @@ class TissueNoise:
         floor = self.floor(MANY_CHANNELS)
         of_many_channels = max(self.bold_left(floor, floor), 0)
         if not self.variance[1] or (ratio := self.variance[0] / self.variance[1]) > _GAINS_DIFFER:
-            return of_many_channels
-        return float(np.clip(2 * (1 - ratio), 0, of_many_channels))
+            return of_many_channels, of_many_channels
+        ratios = ratio + 2 * self.ratio_error * np.array([1, -1])
+        low, high = np.clip(2 * (1 - ratios), 0, of_many_channels)
+        return float(low), float(high)
 
 
 def looks_denoised(patch: np.ndarray) -> bool:

@@ -58,9 +58,8 @@ def subject_trends(
     `measures` are those of `Pooled`.
     """
     weights = trend_weights(depths, uniform)
-    steps = _steps_between_layers(len(depths))
     n_trends = weights.shape[1]
-    tested = np.hstack([weights, steps])
+    tested = _tested(weights)
     pooled = Pooled.fit([(design, series @ tested) for design, series in runs], pairs, measures)
     mean_plateaus = {name: plateau[:1] for name, plateau in pooled.plateaus.items()}
 
@@ -69,13 +68,15 @@ def subject_trends(
         # A shape that changes with depth errs by a share of the mean response, not of the trend.
         excess = pooled.shape_variance(name, mean_plateaus) * _exposure_to_shape(depths, tested)
         if uniform:
-            excess = excess + estimate.value[0] ** 2 * uniform.variance_of(tested)
+            excess = excess + _partial_volume_variance(estimate, tested, uniform)
         return widened(estimate, excess, np.inf)
 
     results: dict[str | Pair, Result] = {}
     for condition in sorted(pooled.conditions):
         estimate = with_model_errors(condition)
-        double_peak = _double_peak(estimate[n_trends:], estimate.value[0], len(depths), uniform)
+        double_peak = _double_peak(
+            estimate[n_trends : -len(depths)], estimate.value[0], len(depths), uniform
+        )
         results[condition] = _result(estimate[1:n_trends], double_peak=double_peak)
     trend_runs = [(design, series @ weights) for design, series in runs]
     for pair in (pair for pair in pairs if set(pair) <= pooled.conditions):
@@ -100,12 +101,14 @@ def group_trends(
     """
     weights = trend_weights(depths, uniform)
     n_trends = weights.shape[1]
-    tested = np.hstack([weights, _steps_between_layers(len(depths))])
+    tested = _tested(weights)
     estimate = mean_over_subjects((first if second is None else first - second) @ tested)
     if uniform:
-        estimate = widened(estimate, estimate.value[0] ** 2 * uniform.variance_of(tested), np.inf)
+        estimate = widened(estimate, _partial_volume_variance(estimate, tested, uniform), np.inf)
     if second is None:
-        double_peak = _double_peak(estimate[n_trends:], estimate.value[0], len(depths), uniform)
+        double_peak = _double_peak(
+            estimate[n_trends : -len(depths)], estimate.value[0], len(depths), uniform
+        )
         return _result(estimate[1:n_trends], double_peak=double_peak)
     a = first @ weights
     b = second @ weights
@@ -134,6 +137,25 @@ def _beyond_gain(
         [rest.estimate(pair[0]).scaled(b[0]), rest.estimate(pair[1]).scaled(-a[0])]
     )
     return Estimate(both.value, both.variance - 2 * a[0] * b[0] * covariance, both.dof)
+
+
+def _tested(trends: np.ndarray) -> np.ndarray:
+    """(layer, k) weights for the trends, then the steps between layers, then each layer."""
+    return np.hstack([trends, _steps_between_layers(len(trends)), np.eye(len(trends))])
+
+
+def _partial_volume_variance(
+    estimate: Estimate, tested: np.ndarray, uniform: UniformResponse
+) -> np.ndarray:
+    """The variance that the doubt about partial volumes leaves in the `_tested` sums.
+
+    The null of the trends is a uniform response. That of a double peak may have one high peak,
+    whose ringing is in proportion to its height.
+    """
+    n_layers = len(tested)
+    sizes = np.full(tested.shape[1], np.abs(estimate.value[-n_layers:]).max())
+    sizes[: min(n_layers, 3)] = estimate.value[0]
+    return sizes**2 * uniform.variance_of(tested)
 
 
 def _exposure_to_shape(depths: np.ndarray, tested: np.ndarray) -> np.ndarray:

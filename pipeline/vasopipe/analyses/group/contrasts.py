@@ -143,11 +143,16 @@ def _uniform(
     rows = gm_shares[gm_shares.roi == roi].dropna(subset="gm_share")
     if rows.empty:
         return None
-    shares = [np.interp(depths, each.depth, each.gm_share) for _, each in rows.groupby("source")]
+    gm_share, ringing = (
+        np.mean(
+            [np.interp(depths, each.depth, each[name]) for _, each in rows.groupby("source")], 0
+        )
+        for name in ("gm_share", "ringing")
+    )
     corrected = quantity in _FREE_OF_DILUTION or (
         quantity in _RELATIVE_CBV and rows.dcbv_corrected.mean() > 0.5
     )
-    return uniform_response(depths, np.mean(shares, axis=0), corrected)
+    return uniform_response(depths, gm_share, ringing, corrected)
 
 
 def _report(context: Context, task: Entities, rows: pd.DataFrame) -> None:

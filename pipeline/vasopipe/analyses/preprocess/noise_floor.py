@@ -14,7 +14,7 @@ from vasopipe.steps.noise_floor import Floor, TissueNoise
 from vasopipe.study.images import open_series
 from vasopipe.study.run import NOT_NULLED, NULLED, Run, Stream
 
-_VOLUMES = 48  # of each contrast, from the start of the run
+_VOLUMES = 80  # of each contrast, from the start of the run
 _LEAST_VOLUMES = 12
 _VOXELS = 30_000
 _PATCH = 96  # voxels, taken at every second place so that interpolation does not join them
@@ -128,14 +128,13 @@ def _from_noise_volumes(
 
 
 def _bound(context: Context, run: Run, tissue: TissueNoise) -> None:
-    most_left = tissue.most_bold_left()
+    surely_possible, most_left = tissue.bold_left_at_most()
     text = (
         f"{run.entities}: has neither noise-only volumes nor air, so its noise floor is unknown. "
         f"With up to {noise_floor.MANY_CHANNELS} channels, a floor can leave at most "
         f"{most_left:.1%} of the BOLD change in VASO, where it would pass for more blood volume."
     )
-    # The bound is twice a ratio of variances, and chance alone must not bring a warning.
-    if most_left - 2 * 2 * tissue.ratio_error > _NOTABLE:
+    if surely_possible > _NOTABLE / 2:  # chance alone must not bring a warning
         context.warn(f"{text} {_REMEDY}")
     else:
         context.show(sections.QUALITY, text)
@@ -144,7 +143,7 @@ def _bound(context: Context, run: Run, tissue: TissueNoise) -> None:
 def _check_denoising(context: Context, run: Run, patch: np.ndarray) -> None:
     patch = patch[:, np.isfinite(patch).all(axis=0)]
     by_name = any(_DENOISED.search(stream.image.path.name) for stream in run.streams)
-    if by_name or (min(patch.shape) >= _VOLUMES // 2 and noise_floor.looks_denoised(patch)):
+    if by_name or (min(patch.shape) >= 2 * _LEAST_VOLUMES and noise_floor.looks_denoised(patch)):
         context.warn(
             f"{run.entities}: seems to be denoised. Denoising each contrast alone can bias VASO, "
             "because it keeps a different part of the weak response in each. Compare the result "

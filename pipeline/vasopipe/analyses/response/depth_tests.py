@@ -13,7 +13,7 @@ from vasopipe.engine.context import Context
 from vasopipe.errors import NotApplicable
 from vasopipe.report import sections
 from vasopipe.report.page import Table, table
-from vasopipe.steps.partial_volume import uniform_response
+from vasopipe.steps.partial_volume import gibbs_ringing, uniform_response
 from vasopipe.steps.trends import LEAST_LAYERS, subject_trends
 from vasopipe.study.names import Entities
 
@@ -43,17 +43,19 @@ def measure_gm_share(
     """Each layer's share of GM. With a `gm_fraction`, dcbv_pct has been divided by it already."""
     if regions.gm_share is None:
         raise NotApplicable
-    gm_share = np.where(measured_voxels(runs), regions.gm_share, np.nan)
-    rows = pd.DataFrame(map(vars, regions.regions.labels))
-    rows = rows.assign(
-        gm_share=regions.regions.mean(gm_share), dcbv_corrected=int(gm_fraction is not None)
+    measured = measured_voxels(runs)
+    rows = pd.DataFrame(map(vars, regions.regions.labels)).assign(
+        gm_share=regions.regions.mean(np.where(measured, regions.gm_share, np.nan)),
+        ringing=regions.regions.mean(np.where(measured, gibbs_ringing(regions.gm_share), np.nan)),
+        dcbv_corrected=int(gm_fraction is not None),
     )
     rows = rows[rows.layer > 0]
     context.save_table(
         entities.output("func", GM_SHARE_ENDING),
         rows,
         "The share of the rim's GM in the voxels of each layer. It is the profile that a response "
-        "of 1 throughout GM would give. dcbv_corrected is 1 if dcbv_pct is free of that loss.",
+        "of 1 throughout GM would give. ringing is what Gibbs ringing can add to that. "
+        "dcbv_corrected is 1 if dcbv_pct is free of that loss.",
         "ratio",
     )
     return rows
@@ -71,7 +73,9 @@ def run_depth_tests(
                 continue
             depths = layers.depth.to_numpy()
             corrected = quantity == "dcbv_pct" and layers.dcbv_corrected.all()
-            uniform = uniform_response(depths, layers.gm_share.to_numpy(), corrected)
+            uniform = uniform_response(
+                depths, layers.gm_share.to_numpy(), layers.ringing.to_numpy(), corrected
+            )
             series = [(run.design, run.series[:, layers.index]) for run in fit.runs]
             results = subject_trends(series, depths, pairs, uniform, fit.pooled.measures)
             for name, result in results.items():
