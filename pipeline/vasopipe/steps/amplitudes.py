@@ -150,7 +150,7 @@ class Pooled:
     def read(self, name: Name, measure: TrialMeasure | None = None) -> Estimate:
         """The (k, m) values of a `measure`, with all that is uncertain about them."""
         runs = self._runs(name, measure)
-        return widened(self._over_runs(runs), _shape_variance(runs, self.plateaus), np.inf)
+        return self._over_runs(runs).with_known_error(_shape_variance(runs, self.plateaus))
 
     def with_variation(self, condition: str) -> Estimate:
         """The (m,) amplitudes, with the errors from noise and from responses that vary."""
@@ -162,9 +162,16 @@ class Pooled:
 
     @cached_property
     def plateaus(self) -> dict[str, np.ndarray]:
-        """Each condition's (m,) plateau, by which the departures of its shape are scaled."""
-        plain = replace(self, measures={})
-        return {name: plain.noise_only(name).value for name in sorted(self.conditions)}
+        """Each condition's (m,) plateau, by which the departures of its shape are scaled.
+
+        They enter as squares, which noise makes too large by its variance. That is taken off.
+        """
+        plain, found = replace(self, measures={}), {}
+        for name in sorted(self.conditions):
+            plateau = plain.noise_only(name)
+            size = np.sqrt(np.maximum(plateau.value**2 - plateau.variance, 0))
+            found[name] = np.sign(plateau.value) * size
+        return found
 
     def shape_variance(self, name: Name, plateaus: Mapping[str, np.ndarray]) -> np.ndarray:
         """The variance that unknown shapes leave in an amplitude, for responses of these sizes."""

@@ -26,6 +26,12 @@ class Estimate:
     def scaled(self, factor: float | np.ndarray) -> "Estimate":
         return Estimate(self.value * factor, self.variance * factor**2, self.dof)
 
+    def with_known_error(self, variance: np.ndarray) -> "Estimate":
+        """With a further error whose variance is not estimated. The dof follow Satterthwaite."""
+        total = self.variance + variance
+        estimated = np.where(total > 0, self.variance / np.maximum(total, 1e-300), 1)
+        return Estimate(self.value, total, self.dof / np.maximum(estimated, 1e-3) ** 2)
+
     def interval(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends of the 95 % confidence interval."""
         half = special.stdtrit(self.dof, 0.975) * np.sqrt(self.variance)

@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import special
 
-from vasopipe.steps.amplitudes import Name, Pooled, widened
+from vasopipe.steps.amplitudes import Name, Pooled
 from vasopipe.steps.design import Design, Pair
 from vasopipe.steps.estimate import Estimate, add_estimates
 from vasopipe.steps.group import mean_over_subjects
@@ -69,7 +69,7 @@ def subject_trends(
         excess = pooled.shape_variance(name, mean_plateaus) * _exposure_to_shape(depths, tested)
         if uniform:
             excess = excess + _partial_volume_variance(estimate, tested, uniform)
-        return widened(estimate, excess, np.inf)
+        return estimate.with_known_error(excess)
 
     results: dict[str | Pair, Result] = {}
     for condition in sorted(pooled.conditions):
@@ -84,7 +84,7 @@ def subject_trends(
         crossed = _beyond_gain(trend_runs, pair, first, second, measures)
         crossing = {pair[0]: second[:1], pair[1]: first[:1]}
         sizes = {name: size * mean_plateaus[name] for name, size in crossing.items()}
-        crossed = widened(crossed, pooled.shape_variance(pair, sizes)[:1], np.inf)
+        crossed = crossed.with_known_error(pooled.shape_variance(pair, sizes)[:1])
         results[pair] = _result(with_model_errors(pair)[1:n_trends], crossed)
     return results
 
@@ -104,7 +104,7 @@ def group_trends(
     tested = _tested(weights)
     estimate = mean_over_subjects((first if second is None else first - second) @ tested)
     if uniform:
-        estimate = widened(estimate, _partial_volume_variance(estimate, tested, uniform), np.inf)
+        estimate = estimate.with_known_error(_partial_volume_variance(estimate, tested, uniform))
     if second is None:
         double_peak = _double_peak(
             estimate[n_trends : -len(depths)], estimate.value[0], len(depths), uniform

@@ -5,6 +5,7 @@ so one small study gives many nearly independent estimates.
 """
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,8 @@ from vasopipe.analyses.cases import (
     example,
 )
 from vasopipe.analyses.response.sweep import random_experiments
-from vasopipe.simulate import StudyDescription
+from vasopipe.simulate import StudyDescription, simulate_study
+from vasopipe.simulate.description import Shape
 
 _GYRI = {f"gyrus{number}": [number] for number in range(6)}
 _SLAB = {"shape": [48, 48, 3]}
@@ -79,7 +81,8 @@ def _coverage(name: str, trials: str, design: dict, repeats: int, seed: int, run
     where = "roi.str.startswith('gyrus') and (layer == 0 or 0.2 <= depth <= 0.8)"
     return Case(
         name,
-        f"{trials} in {repeats} studies, with each of six gyri as an ROI. {_NOISE}",
+        f"{trials} in {repeats} studies, with each of six gyri as an ROI. The response's shape "
+        f"differs from study to study. {_NOISE}",
         _study({"design": design, "runs": runs}, seed=seed, rois=_GYRI),
         tuple(
             Expectation(
@@ -93,7 +96,21 @@ def _coverage(name: str, trials: str, design: dict, repeats: int, seed: int, run
             for quantity in ("vaso_pct", "bold_pct", "dcbv_ml100ml")
         ),
         repeats,
+        simulate=_simulate_with_any_shape,
     )
+
+
+def _simulate_with_any_shape(description: StudyDescription, folder: Path) -> Path:
+    """The intervals allow for an unknown shape, so their coverage is that over many shapes."""
+    rng = np.random.default_rng(description.seed)
+    delay, dispersion = rng.uniform((3.5, 0.7), (7.5, 1.5))
+    shapes = {
+        "shape": Shape(delay=delay, dispersion=dispersion, undershoot=rng.uniform(0, 0.33)),
+        "arterial_shape": Shape(delay=delay, dispersion=dispersion, undershoot=0),
+        "venous_shape": Shape(delay=rng.uniform(8, 20), dispersion=rng.uniform(2, 6), undershoot=0),
+    }
+    task = description.tasks[0].model_copy(update=shapes)
+    return simulate_study(description.model_copy(update={"tasks": (task,)}), folder)
 
 
 def _false_positives(analysed: Analysed) -> pd.DataFrame:
