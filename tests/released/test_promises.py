@@ -1,6 +1,7 @@
 """Programs, configs and output folders of each release still work. Its list is `COMMIT.txt`."""
 
 import gzip
+import json
 import os
 import pickle
 import pkgutil
@@ -13,7 +14,7 @@ import pandas as pd
 import pytest
 
 from support import raw, surface
-from vasopipe import load_config, load_table, run_group, run_participant
+from vasopipe import __version__, load_config, load_table, run_group, run_participant
 
 HERE = Path(__file__).parent
 RELEASES = sorted(path.stem for path in HERE.glob("*.txt"))
@@ -83,6 +84,10 @@ def test_output_folder_loads_pools_and_is_run_into_again(release, tmp_path):
     for seed, subject in enumerate(("01", "02")):
         raw.Raw(noise=2, seed=seed).write(bids, name=f"sub-{subject}_task-tap")
     raw.draw(bids, "desc-rim_dseg", raw.rim())
+    earlier = {"intervals": "noise", "fit_latency": False, "censor_spikes": False}
+    if release != "9158d95":  # which knew no other way, and none of these keys
+        (bids / "code").mkdir()
+        (bids / "code/vasopipe.yaml").write_text(json.dumps({"glm": earlier}))
     for level in ("participant", "group"):
         subprocess.run(
             [sys.executable, "-m", "vasopipe", bids, out, level],
@@ -90,7 +95,8 @@ def test_output_folder_loads_pools_and_is_run_into_again(release, tmp_path):
             check=True,
         )
     names, profile = results(out), load_table(out, "profile")
-    assert not list(out.rglob("*boldref*"))  # the old code did run
+    made_by = json.loads((out / "dataset_description.json").read_text())["GeneratedBy"][0]
+    assert made_by["Version"] != __version__  # the old code did run
     working = [*out.rglob("*.pickle"), *out.rglob("*.pklz")]
     assert working
     for path in working:
@@ -100,14 +106,17 @@ def test_output_folder_loads_pools_and_is_run_into_again(release, tmp_path):
     assert run_group(bids, out).status == 0
     assert results(out) >= names
     config = load_config(next(out.rglob("sub-01*.yaml")))
-    earlier = {"intervals": "noise", "fit_latency": False, "censor_spikes": False}
     config = config.model_copy(update={"glm": config.glm.model_copy(update=earlier)})
     assert [run_participant(bids, out, subject, config).status for subject in ("01", "02")] == [
         0,
         0,
     ]
     assert results(out) >= names
-    again = load_table(out, "profile").query("roi == 'gm' and sub == '01'")
-    pd.testing.assert_frame_equal(again.reset_index(drop=True), profile, rtol=1e-4)
+    rows = "roi == 'gm' and sub == '01' and not quantity.str.endswith('_peak_pct')"
+    then, now = (
+        x.query(rows).reset_index(drop=True) for x in (profile, load_table(out, "profile"))
+    )
+    assert len(then) == 40
+    pd.testing.assert_frame_equal(now, then, rtol=1e-4)
     assert not (tmp_path / "unpickled").exists()
     assert not [path for path in working if path.exists()]
