@@ -1,6 +1,7 @@
 """The whole pipeline on phantoms that share nothing with the simulator."""
 
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,9 @@ from support.equation_phantom import (
 from support.simulated import find, read_image, read_table
 from vasopipe.steps.physiology.split import SplitModel, split_group
 
+# ΔCMRO2 moves by a point for each percent of error in a plateau. The tests of its arithmetic need
+# more precision than four blocks give with free shapes.
+FIXED_SHAPE = {"fit_latency": False}
 ECHOES = (0.012, 0.032, 0.052)
 
 
@@ -156,7 +160,17 @@ def calibrated(tmp_path_factory):
     root = tmp_path_factory.mktemp("davis")
     write_run(root, "task-tap", tapping, BLOCKS, 270, (0.03,), noise=0.003)
     write_run(root, "task-air", gas_with_inflow, GAS, 720, (0.02,), noise=0.003)
-    return analyse(root, figures=True)
+    return analyse(root, figures=True, glm=FIXED_SHAPE)
+
+
+def test_calibration_with_free_shapes_holds_the_truth(calibrated, tmp_path):
+    shutil.copytree(
+        calibrated[0].parents[1], tmp_path / "bids", ignore=shutil.ignore_patterns("out")
+    )
+    rows = summary(analyse(tmp_path / "bids")[0], "tap")
+    for roi in ("left", "right"):
+        row = rows.loc[roi, "dcmro2_pct", "roi"].iloc[0]
+        assert 12 < row.ci_low < 22 < row.ci_high < 36
 
 
 @pytest.mark.parametrize("method", ["roi", "voxel"])
@@ -204,7 +218,9 @@ def test_hypercapnia_blocks_within_a_task_and_a_recording_of_whole_breaths(tmp_p
 
 def test_an_assumed_m_is_scaled_to_the_echo_time(tmp_path):
     write_run(tmp_path, "task-tap", tapping, BLOCKS, 270, (0.03,), field=3)
-    out, warnings = analyse(tmp_path, calibration={"m_pct": 9, "m_echo_time": 0.02})
+    out, warnings = analyse(
+        tmp_path, calibration={"m_pct": 9, "m_echo_time": 0.02}, glm=FIXED_SHAPE
+    )
     rows = summary(out, "tap")
     for method in ("roi", "voxel"):
         # The first-order ΔCBV is 35 / 0.945 %, which the model turns into this.

@@ -22,6 +22,8 @@ def test_run_with_fsl_timing_and_no_sidecar(tmp_path, capfd):
     (tmp_path / "ev.txt").write_text("".join(f"{a} {b} 1\n" for a, b in raw.BLOCKS))
     command = ["run", "--interleaved", series, "--events", f"main $droite={tmp_path / 'ev.txt'}"]
     command += ["--rim", raw.save(tmp_path / "rim.nii", raw.rim()), "-o", tmp_path / "out"]
+    (tmp_path / "true shape.yaml").write_text("glm: {fit_latency: false}")
+    command += ["--config", tmp_path / "true shape.yaml"]
     assert call(*command) == 2
     assert "--pair-duration" in capfd.readouterr().err
     assert call(*command, "--pair-duration", 3, "--not-nulled-delay", 1.2) == 0

@@ -89,10 +89,17 @@ def again(done, tmp_path):
     shutil.copytree(tmp_path / "saved", done)
 
 
-def test_values_units_and_signs(done):
-    gm = summary(done / "out").value
+def test_values_with_the_true_shape_given(again):
+    analyse(again, glm={"fit_latency": False})
+    gm = summary(again / "out").value
     assert gm.vaso_pct == pytest.approx(raw.VASO_PCT, abs=0.03)
     assert gm.bold_pct == pytest.approx(raw.BOLD_PCT, abs=0.03)
+
+
+def test_values_units_and_signs(done):
+    gm = summary(done / "out").value
+    assert gm.vaso_pct == pytest.approx(raw.VASO_PCT, abs=0.05)
+    assert gm.bold_pct == pytest.approx(raw.BOLD_PCT, abs=0.05)
     assert gm.dcbv_ml100ml == -gm.vaso_pct
     assert gm.dcbv_pct == pytest.approx(-gm.vaso_pct / 0.055, rel=1e-4)
     assert summary(done / "out").n_voxels.tolist() == [24 * 4 * 3] * len(gm)

@@ -138,7 +138,7 @@ def _varying(repeats: int) -> list[Case]:
             "Amplitudes that vary between runs",
             "Four runs that vary by 15 %",
             runs,
-            repeats,
+            2 * repeats,
             5000,
             4,
         ),

@@ -103,7 +103,9 @@ def noise_factor(autocorrelation: np.ndarray | None, n_times: int) -> np.ndarray
     """The lower Cholesky factor of the noise's (time, time) correlation."""
     if autocorrelation is None:
         return np.eye(n_times)
-    return linalg.cholesky(linalg.toeplitz(autocorrelation[:n_times]), lower=True)
+    # A signal of the same run may have a sample or two more than the one that gave it.
+    by_lag = np.pad(autocorrelation[:n_times], (0, max(n_times - len(autocorrelation), 0)), "edge")
+    return linalg.cholesky(linalg.toeplitz(by_lag), lower=True)
 
 
 def solve(matrix: np.ndarray, prior: ShapePrior) -> Solution:
