@@ -1,20 +1,24 @@
 """Where a template expects the brain and its cortex in a head."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
+from vasopipe.steps.anatomy.template_fit import (
+    Template,
+    fit_affine,
+    fit_head_warp,
+    template_points,
+)
 from vasopipe.steps.anatomy.tissues import Mesh, enclosed
 from vasopipe.steps.regions import Grid
-from vasopipe.steps.registration.detail import coarser, detail
-from vasopipe.steps.registration.fit import fit_matrix, fit_warp, search
-from vasopipe.steps.registration.mapping import Mapping, world_points
+from vasopipe.steps.registration.detail import coarser
+from vasopipe.steps.registration.mapping import Mapping, sample
 
 _MM = 2.0
-_CENTRE_BELOW_TOP_MM = 80.0
-_LEAST_CORRELATION = 0.4
+_MARGIN_MM = 12.0  # around the affine fit: room for the warp, and for the skull
 
 
 @dataclass(frozen=True)
@@ -54,36 +58,26 @@ class Atlas:
 
     def placed(self, image: np.ndarray, affine: np.ndarray) -> "Atlas | None":
         """The atlas warped to a T1-weighted head, on a coarse grid; None if it does not fit."""
-        image, grid = coarser(image, Grid(image.shape, affine), _MM)
-        image = image.clip(None, np.nanpercentile(image, 99))
-        masked = np.where(_distance(self.brain > 0) <= _MM, self.t1, np.nan)
-        head = world_points(grid)[image > 0.3 * np.nanmax(image)]
-        top, start = np.percentile(head[:, 2], 99.9), np.eye(4)
-        start[:3, 3] = *head[head[:, 2] > top - 100, :2].mean(axis=0), top - _CENTRE_BELOW_TOP_MM
-        start[:3, 3] -= world_points(self.grid)[self.brain > 0].mean(axis=0)
-        pairs = {mm: (detail(masked, self.grid, mm), detail(image, grid, mm)) for mm in (6, 4)}
-        tried = (fit_matrix(*pairs[6], each, False) for each in search(*pairs[6], start, 40, 30, 4))
-        matrix = fit_matrix(*pairs[4], max(tried, key=lambda each: each[0])[1], False)[1]
-        if not 0.4 < np.linalg.det(matrix) < 1.5:
+        head, grid = coarser(np.nan_to_num(image), Grid(image.shape, affine), _MM)
+        template = self._template()
+        matrix = fit_affine(template, head, grid)
+        if matrix is None:
             return None
+        near = Mapping(grid, np.linalg.inv(matrix)).pull(self.brain, self.grid.affine) > 0.5
+        box = ndimage.find_objects((_distance(near) <= _MARGIN_MM).astype(np.uint8))[0]
+        grid = grid.cropped(box)
+        points = template_points(fit_head_warp(template, head[box], grid, matrix), grid)
 
-        mapping = Mapping(grid, np.linalg.inv(matrix))
-        near = _distance(mapping.pull(self.brain, self.grid.affine) > 0.5) <= _MM
-        if not near.any():
-            return None
-        box = ndimage.find_objects(ndimage.maximum_filter(near, 7).astype(np.uint8))[0]
-        image, grid = np.where(near, image, np.nan)[box], grid.cropped(box)
-        mapping = replace(mapping, grid=grid)
-        for mm in (4, 2.5):
-            pair = detail(image, grid, mm), detail(self.t1, self.grid, mm)
-            score, mapping = fit_warp(*pair, mapping, np.eye(3), 16, 0.5)
-        if score < _LEAST_CORRELATION:
-            return None
-        t1, brain, cerebral = (
-            np.nan_to_num(mapping.pull(each, self.grid.affine))
-            for each in (self.t1, self.brain, self.cerebral)
-        )
-        return Atlas(t1, brain, cerebral, grid)
+        def pulled(volume: np.ndarray) -> np.ndarray:
+            values = sample(np.ascontiguousarray(volume), points, np.linalg.inv(self.grid.affine))
+            return np.nan_to_num(values[0]).reshape(grid.shape)
+
+        return Atlas(pulled(self.t1), pulled(self.brain), pulled(self.cerebral), grid)
+
+    def _template(self) -> Template:
+        brain = self.brain > 0.5
+        box = ndimage.find_objects((_distance(brain) <= 2 * _MM).astype(np.uint8))[0]
+        return Template(self.t1[box], brain[box], self.grid.cropped(box))
 
 
 def _distance(mask: np.ndarray) -> np.ndarray:
