@@ -19,7 +19,9 @@ from vasopipe.study.images import save_volume
 
 _CORNER, _SHAPE = np.array([-84, -120, -66]), (168, 204, 160)  # mm
 _WAVES, _WAVELENGTH, _BEND = 8, 45.0, 1.3  # mm
-_DIVISIONS = 5  # of a triangle's side
+# Of a triangle's side, which is up to 8 mm long. With points over a voxel apart, a hemisphere's
+# inside can leak to the outside and take its sign.
+_DIVISIONS = 8
 _T1W = {"wm": 1000, "gm": 640, "csf": 220, "scalp": 1100, "noise": 20}
 _MOVED = (2.0, -3.0, 2.5, 3.0, -2.0, 1.5)  # mm and degrees, from the runs to the T1w image
 _NODES, _STEP = len(DEPTHS), float(DEPTHS[1] - DEPTHS[0])
@@ -82,7 +84,9 @@ def write_t1w(session: Session, scene: HeadScene, rng: np.random.Generator) -> N
     image = _T1W["wm"] * wm + _T1W["gm"] * (brain - wm) + _T1W["csf"] * wet * (1 - brain)
     template = _template()
     below = np.arange(_SHAPE[2]) + _CORNER[2] < -15
-    borrowed = (white < -5) | ((pial > 2) & (template > 0.2) & below)
+    behind = np.arange(_SHAPE[1]) + _CORNER[1] < -10
+    hindbrain = (pial > 2) & (template > 0.2) & below & behind[:, None]
+    borrowed = (white < -5) | hindbrain
     image[borrowed] = _T1W["wm"] * template[borrowed].clip(0.2, 1)
     image += _T1W["scalp"] * ((fluid > 2.75) & (fluid < 2.99))
     image *= np.linspace(0.85, 1.15, _SHAPE[1], dtype=np.float32)[:, None]
