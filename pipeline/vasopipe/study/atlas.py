@@ -1,6 +1,7 @@
 """The MNI152 template and the fsaverage surfaces that nilearn installs with itself."""
 
-from importlib.resources import files
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import nibabel as nib
@@ -9,7 +10,9 @@ import numpy as np
 
 def read_atlas() -> dict[str, Any]:
     """The arguments of `steps.anatomy.atlas.Atlas.of`."""
-    folder = files("nilearn.datasets") / "data"
+    # Importing nilearn.datasets would take seconds, and only its files are needed.
+    nilearn: Any = find_spec("nilearn")
+    folder = Path(nilearn.origin).parent / "datasets/data"
     load: Any = nib.load
     image = load(str(folder / "mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"))
 

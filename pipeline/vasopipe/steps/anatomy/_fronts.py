@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vasopipe.jit import kernel
-from vasopipe.steps.layers.rim import CSF, GM
+from vasopipe.steps.layers.rim import CSF, GM, WM
 
 UNKNOWN = 4  # no signal, as opposed to 0: outside the grid, or set aside
 
@@ -129,6 +129,40 @@ def part_banks(
                         wetter = (csf[voxel], depth, voxel) > (csf[other], theirs, other)
                         parted[voxel if wetter else other] = CSF
     return parted
+
+
+@kernel
+def deepen_thin_cortex(
+    labels: Bytes,
+    from_wm: Offsets,
+    ball: NDArray[np.int64],
+    strides: NDArray[np.int64],
+    spacing: Floats,
+    thinnest: float,
+) -> Bytes:
+    """Labels in which GM replaces the WM that lies within `thinnest` mm of the CSF side.
+
+    `ball` is the (n, 3) steps to the voxels within that distance. WM is taken only where more WM
+    lies behind it, so the thin blade of a gyrus stays.
+    """
+    deepened = labels.copy()
+    jumps = (ball * strides).sum(axis=1)
+    for voxel in range(labels.size):
+        if labels[voxel] != CSF:
+            continue
+        touches_gm = False
+        for stride in strides:
+            for other in (voxel - stride, voxel + stride):
+                if labels[other] == GM:
+                    touches_gm |= _dot(from_wm, other, from_wm, other, spacing) < thinnest**2
+        if not touches_gm:
+            continue
+        for jump in jumps:
+            target = voxel + jump
+            behind = target + jump
+            if 0 <= behind < labels.size and labels[target] == WM and labels[behind] == WM:
+                deepened[target] = GM
+    return deepened
 
 
 @kernel

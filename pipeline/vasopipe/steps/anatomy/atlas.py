@@ -43,8 +43,11 @@ class Atlas:
         t1, grid = coarser(t1, Grid(t1.shape, affine), _MM)
         brain = ndimage.binary_fill_holes(t1 > 0.15 * t1.max())
         cortex = np.zeros(t1.shape, bool)
+        medial_wall = np.zeros(t1.shape, bool)
         for (vertices, _), mm in zip([*white, *pial], [*thickness] * 2, strict=True):
-            cortex[tuple(np.rint(grid.locate(vertices[mm > 1], np.eye(4))).astype(int).T)] = True
+            voxels = np.rint(grid.locate(vertices, np.eye(4))).astype(int)
+            cortex[tuple(voxels[mm > 1].T)] = True
+            medial_wall[tuple(voxels[mm <= 1].T)] = True
         to_cortex, inner = _distance(cortex), enclosed(white, grid) > 0.5
         outer = enclosed(pial, grid) > 0.5
         # Cerebellum and brain stem are the one large part far outside the pial surface.
@@ -54,6 +57,8 @@ class Atlas:
             ndimage.binary_opening(brain & ~pale & (to_cortex > 6) & (_distance(inner) < 6))
         )
         cerebral = (_distance(hind) > to_cortex + 1) & (_distance(deep) > to_cortex - 1)
+        # The corpus callosum and the hippocampus face CSF too, but bear no neocortex.
+        cerebral &= _distance(medial_wall) >= to_cortex
         return cls(t1, brain.astype(np.float32), cerebral.astype(np.float32), grid)
 
     def placed(self, image: np.ndarray, affine: np.ndarray) -> "Atlas | None":

@@ -11,19 +11,25 @@ _FAINT = 0.12  # of bright tissue in INV2
 _NEAR_NULL = 0.12  # in UNI
 _CSF = 0.6  # INV1 over INV2
 _DEEP_MM = 5.0
+_STORED = 4095
+_DIMMEST_TOP = 2500  # even a skull-stripped UNI has WM above this
+_OVERSHOOT = 0.15  # of the range: cubic splines exceed it by more in under one voxel in 1000
 
 
 def scaled_uni(stored: np.ndarray) -> np.ndarray:
-    """From −0.5 to 0.5, whether it is stored so or from 0 to 4095."""
-    low, high = np.nanmin(stored), np.nanmax(stored)
-    if low >= -0.51 and high <= 0.51:
-        return stored
-    if low < -1 or not 2500 < high < 4300:
+    """From −0.5 to 0.5, whether it is stored so or from 0 to 4095.
+
+    Resampling with splines leaves some voxels beyond the range, and they are clipped.
+    """
+    low, high = np.nanpercentile(stored, [1, 99.9])
+    if low >= -0.5 - _OVERSHOOT and high <= 0.5 + _OVERSHOOT:
+        return stored.clip(-0.5, 0.5)
+    if low < -_OVERSHOOT * _STORED or not _DIMMEST_TOP < high < (1 + _OVERSHOOT) * _STORED:
         raise InputError(
             f"runs from {low:g} to {high:g}, where a UNI image runs from 0 to 4095 or from −0.5 to "
             "0.5. Give it as the scanner wrote it, or name it a T1w image."
         )
-    return stored / np.float32(4095) - np.float32(0.5)
+    return stored.clip(0, _STORED) / np.float32(_STORED) - np.float32(0.5)
 
 
 def has_signal(second: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from vasopipe.errors import InputError
 from vasopipe.jit import kernel
+from vasopipe.steps.anatomy.review import Review
 from vasopipe.steps.regions import Grid
 from vasopipe.steps.registration.detail import blur
 
@@ -14,7 +15,8 @@ Mesh = tuple[np.ndarray, np.ndarray]  # (n, 3) vertices in world mm, and (m, 3) 
 
 _SURFACE_MM = 0.5
 _GM_LEVEL = 0.6  # between CSF at 0 and WM at 1
-# FreeSurfer's labels: cerebral WM, ventricles, deep nuclei, WM lesions and the corpus callosum.
+# FreeSurfer's labels: cerebral WM, ventricles, deep nuclei, WM lesions, the corpus callosum,
+# and wmparc's parcels of WM.
 _INNER = (
     2,
     41,
@@ -38,6 +40,7 @@ _INNER = (
     63,
     77,
     *range(251, 256),
+    *range(3000, 5003),
 )
 _CORTEX = (3, 42, *range(1000, 3000), *range(11100, 13000))
 
@@ -47,7 +50,8 @@ class Tissues:
     """(x, y, z) shares of WM and of what lies outside the cortex, from 0 to 255.
 
     GM counts as cortex only where `cerebral`, if that is given, is over half. `resolution` is the
-    voxel size in mm of the image behind them; 0 for surfaces.
+    voxel size in mm of the image behind them; 0 for surfaces. A segmented `image` is kept for
+    pictures, from 0 to 255 and without its receive field, with the `review` of the result.
     """
 
     wm: np.ndarray
@@ -56,6 +60,8 @@ class Tissues:
     resolution: float
     cerebral: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+    image: np.ndarray | None = None
+    review: Review | None = None
 
     @property
     def picture(self) -> np.ndarray:

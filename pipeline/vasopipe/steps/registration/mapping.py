@@ -52,8 +52,11 @@ class Mapping:
     def pull(self, volume: np.ndarray, affine: np.ndarray, onto: Grid | None = None) -> np.ndarray:
         """A moving image on a parallel grid, interpolated linearly; NaN outside it."""
         onto = onto or self.grid
-        points = (world_points(onto) + self.displacement(onto)).reshape(-1, 3)
-        found = sample(np.ascontiguousarray(volume), points, np.linalg.inv(affine) @ self.matrix)
+        points = world_points(onto)
+        if self.coefficients is not None:
+            points += self.displacement(onto)
+        to_voxels = np.linalg.inv(affine) @ self.matrix
+        found = sample(np.ascontiguousarray(volume), points.reshape(-1, 3), to_voxels)
         return found[0].reshape(onto.shape)
 
 
@@ -71,7 +74,11 @@ def world_points(grid: Grid) -> np.ndarray:
     i, j, k = (
         np.outer(np.arange(n, dtype=np.float32), affine[:3, a]) for a, n in enumerate(grid.shape)
     )
-    return (i[:, None] + j + affine[:3, 3])[:, :, None] + k
+    rows = i[:, None] + j + affine[:3, 3]
+    # NumPy broadcasts slowly over a last axis of 3, so that axis is joined with the one before.
+    points = np.tile(rows, len(k))
+    points += k.ravel()
+    return points.reshape(*grid.shape, 3)
 
 
 def sample(
