@@ -110,7 +110,11 @@ def test_a_rim_that_is_handed_back_wins(analysed, bids):
     labels[len(labels) // 2 :] = 0
     nib.save(nib.Nifti1Image(labels, rim.affine), bids / RIM)
     result, out = analyse(bids)
-    assert result.status == 0 and not list(out.rglob("*desc-rim_dseg*"))
+    assert result.status == 0
+    np.testing.assert_array_equal(read_image(out, "*desc-rim_dseg"), labels)
+    assert read_image(out, "*rim_backdrop").shape == labels.shape
+    changed = np.count_nonzero(labels != np.asarray(rim.dataobj))
+    assert f"{changed} of its voxels were corrected" in result.report.read_text(encoding="utf-8")
     before, after = (
         read_table(each, "*roi_summary").query("roi == 'gm'").n_voxels.max()
         for each in (analysed[1], out)
@@ -140,7 +144,8 @@ def test_a_t1_weighted_image_is_not_taken_for_a_map(analysed, bids):
     replace_by_t1_map(bids, 2000 / t1.get_fdata(), t1.affine)
     result, out = analyse(bids)
     assert result.status == 2 and said(result, "not a T1-weighted image")
-    assert not list(out.rglob("*laminar_profile*")) and len(read_table(out, "*roi_summary"))
+    assert not list(out.rglob("*probseg*")) and len(read_table(out, "*roi_summary"))
+    assert said(result, "the tissue fractions gave no rim, so it was made from the runs'")
 
 
 def test_a_finer_displaced_t1_map_in_milliseconds_is_aligned(bids, tmp_path):

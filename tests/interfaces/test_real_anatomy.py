@@ -49,6 +49,24 @@ def test_the_rim_of_a_t1w_image_is_the_ribbon_of_its_surfaces(head):
     assert near[ours[::3, ::3, ::3]].mean() > 0.98  # no cerebellum, deep nuclei or scalp
 
 
+def test_a_brain_mask_bounds_the_rim(head):
+    """The mask here holds the cerebrum alone, so a rim that ignored it would pass beyond."""
+    image = nib.load(head / "T1w.nii.gz")
+    grid = Grid(image.shape, image.affine)
+    mask = enclosed(meshes(head, "pial"), grid) > 0.5
+    nib.save(nib.Nifti1Image(mask.astype("u1"), image.affine), "mask.nii.gz")
+    done = FindRim(anatomy=head / "T1w.nii.gz", brain_mask="mask.nii.gz").run().outputs
+    assert done.warnings == []
+    assert "passed all its checks" in Path(done.report).read_text(encoding="utf-8")
+    rim = nib.load(done.rim)
+    cortex = np.argwhere(np.asarray(rim.dataobj) == 3)
+    near = ndimage.binary_dilation(mask, np.ones((3, 3, 3)), iterations=3)
+    assert grid.nearest(near, cortex, rim.affine, False).all()
+    ribbon = mask & (enclosed(meshes(head, "white"), grid) < 0.5)
+    volume = len(cortex) * abs(np.linalg.det(rim.affine))
+    assert volume == pytest.approx(ribbon.sum(), rel=0.1)
+
+
 def test_magnitudes_whose_null_lies_between_wm_and_gm(head):
     """Simulated on the real surfaces, with a protocol in which INV1 is as bright in WM as in GM."""
     grid = Grid((150, 180, 130), nib.affines.from_matvec(np.eye(3), [-74, -68, -54]))

@@ -114,10 +114,27 @@ def _session(session: "Session", config: "Config", threads: int) -> list[_Look]:
         print(
             f"  {'will run' if planned.ready else 'not run ':<9}{planned.analysis}: {planned.note}"
         )
+    for line in _anatomy(session, config):
+        print(f"  {line}")
     for kind, messages in (("warning", session.warnings), ("error", session.problems)):
         for message in messages:
             print(f"  {kind}: {message}")
     return looks
+
+
+def _anatomy(session: "Session", config: "Config") -> list[str]:
+    """The paths of the anatomy that is chosen and of that which is passed over, with any faults."""
+    from vasopipe.analyses.anatomy.sources import choose_sources, uses_of
+    from vasopipe.study.processed import fault_of
+    from vasopipe.study.structurals import Structural
+
+    uses = uses_of(session, config.anatomy)
+    chosen = [path for path, why in uses.items() if why is None]
+    lines = [f"anatomy: {path}" for path in chosen]
+    lines += [f"passed over: {path}  [{why}]" for path, why in uses.items() if why]
+    if isinstance(source := choose_sources(session, config.anatomy).rim, Structural):
+        lines += [f"warning: {note}" for note in source.notes]
+    return lines + [f"warning: {fault}" for path in chosen if (fault := fault_of(path))]
 
 
 def _look(files: "RunFiles", session: "Session", config: "Config") -> _Look:
@@ -157,6 +174,7 @@ def _check_masks(session: "Session", looks: list[_Look]) -> int:
     """Print what is wrong with a session's drawn files, and return how many are unusable."""
     import numpy as np
 
+    from vasopipe.analyses.anatomy.corrections import may_be_corrected
     from vasopipe.steps.layers.rim import find_ribbon
     from vasopipe.steps.regions import Grid
     from vasopipe.study.images import load_labels, load_mask
@@ -170,6 +188,8 @@ def _check_masks(session: "Session", looks: list[_Look]) -> int:
                 doubts = (
                     find_ribbon(volume.data, volume.affine).warnings if file == session.rim else ()
                 )
+                if may_be_corrected(session):  # no rim of a whole slab is without a few such places
+                    doubts = ()
                 for run in runs[:1]:
                     slab = np.broadcast_to(True, run.shape)
                     voxels = np.argwhere(volume.data)

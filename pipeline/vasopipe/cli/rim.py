@@ -16,7 +16,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--kind",
         choices=["T1w", "T1map", "labels", "vaso"],
-        help="what the image is, where its name does not say (default: T1w)",
+        help="what the image is, where its name and its voxels do not say (default: T1w)",
+    )
+    parser.add_argument(
+        "--brain-mask", type=Path, metavar="MASK", help="of the anatomy, in its world space"
     )
 
 

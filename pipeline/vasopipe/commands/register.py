@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from vasopipe.analyses.anatomy.reading import read_tissues
 from vasopipe.analyses.anatomy.report import match
 from vasopipe.commands.base import Common, write_images
-from vasopipe.commands.rim import RIM, named_source
+from vasopipe.commands.rim import RIM, first_tissues
 from vasopipe.errors import InputError, about
 from vasopipe.steps.anatomy.cortex import Reference, fitted_rim
 from vasopipe.steps.brain import brain_mask
@@ -27,18 +26,19 @@ class Options(Common):
     start: Path | None = None
     phase_axis: str | None = None
     rigid: bool = False
+    brain_mask: Path | None = None
 
 
 def run(args: Options) -> dict[str, Path]:
-    source, epi = named_source(args.anatomy, args.kind), load_volume(args.functional)
+    epi = load_volume(args.functional)
     grid, start = Grid(epi.shape, epi.affine), read_affine(args.start) if args.start else None
     brain = brain_mask(epi.data, grid.voxel_size).mask & (epi.data > 0)
     axis = "ijk".index(args.phase_axis) if args.phase_axis else None
     paths = {"affine": args.output / "affine.txt", "warp": args.output / "warp.nii.gz"}
-    sources = [*args.anatomy, args.functional, *filter(None, [args.start])]
+    sources = [*args.anatomy, args.functional, *filter(None, [args.start, args.brain_mask])]
     protect_inputs(sources, paths.values())
-    with args.progress(f"Finding the tissues in {source}", 1):
-        tissues = read_tissues(source)
+    with args.progress(f"Finding the tissues in {args.anatomy[0].name}", 1):
+        source, tissues, doubts = first_tissues(args.anatomy, args.kind, args.brain_mask)
     matches, reasons = [], []
     with about(source.path), args.progress("Registering", 1):
         for contrast in [args.contrast] if args.contrast else ["vaso", "bold"]:
@@ -56,7 +56,8 @@ def run(args: Options) -> dict[str, Path]:
         fitted = fitted_rim(tissues, found.mapping, reference)
     warnings = [
         *epi.warnings,
-        *(f"{source}: {x}" for x in (*tissues.warnings, *fitted.rim.warnings)),
+        *doubts,
+        *(f"{source}: {x}" for x in fitted.rim.warnings),
     ]
     args.warn(warnings)
     args.say(f"{source} {match(found)} Of its cortex, {fitted.left_out:.1%} fits badly.")

@@ -43,11 +43,13 @@ class _RimInputs(Inputs):
         BasePath(exists=True, resolve=True), mandatory=True, desc="images, or a FreeSurfer folder"
     )
     kind = traits.Enum("T1w", "T1map", "labels", "vaso", desc="default: by the files' names")
+    brain_mask = file("a brain mask of the anatomy")
 
 
 class _RimOutputs(Outputs):
     rim = file("1 CSF side, 2 WM side, 3 GM")
     T1map = file("T1 in seconds, from an MP2RAGE with its timing")
+    report = file("an HTML page of the rim's checks and pictures")
 
 
 class FindRim(StepCommand):

@@ -44,10 +44,11 @@ class Volumes(Section):
 
 
 class Files(Section):
-    """Where events and drawn files lie, as patterns from the study's root.
+    """Where events, anatomy and drawn files lie, as patterns from the study's root.
 
     `{sub}`, `{ses}`, `{task}`, `{run}` and other entities stand for their labels, and `*` for any
     text. `{condition}` and `{roi}` take their names from the files; so can the keys of a mapping.
+    `anatomy` fits one image or those of one MP2RAGE, and `freesurfer` the subject's own folder.
     """
 
     events: Patterns | None = None
@@ -55,6 +56,8 @@ class Files(Section):
     rim: Pattern | None = None
     rois: Patterns | None = None
     weights: Pattern | None = None
+    anatomy: Pattern | None = None
+    freesurfer: Pattern | None = None
 
 
 class Acquisition(Section):

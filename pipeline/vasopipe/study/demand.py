@@ -63,7 +63,7 @@ def estimate_demand(bids_dir: Path, subject: str, config: StudyConfig | None = N
 def _anatomical_voxels(session: Session) -> float:
     """The size of the grid on which layers are computed, a coarse one being refined."""
     images = [each.image for each in (session.t1_map, *session.inversions[:1]) if each]
-    sizes = [_HEAD_VOXELS if session.structurals and not session.rim else 0.0]
+    sizes = [_HEAD_VOXELS if session.structurals else 0.0]
     for image in _open([session.rim, *images]):
         factors = (np.linalg.norm(image.affine[:3, :3], axis=0) / _LAYER_GRID_MM).clip(1, 5)
         voxels = math.prod(image.shape)

@@ -1,4 +1,4 @@
-"""Finding a subject's runs, events and anatomy in a BIDS study, from file names alone."""
+"""Finding a subject's runs, events and anatomy in a BIDS study, from names and headers."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -8,12 +8,14 @@ from pathlib import Path
 from vasopipe.errors import InputError
 from vasopipe.study.files import FileRef
 from vasopipe.study.names import Entities, Name, natural_key
+from vasopipe.study.processed import from_derivatives, with_brain_mask
 from vasopipe.study.run import INTERLEAVED, NOT_NULLED, NULLED, ImageFile, RunFiles
-from vasopipe.study.structurals import Structural, from_derivatives, from_images, role_of
+from vasopipe.study.structurals import Structural, from_images, role_of
 
 MANUAL = "derivatives/manual"
 WEIGHTS_LABEL = "moco"
 _RUN_SUFFIXES = {"func": ("cbv", "vaso", "bold"), "perf": ("asl",)}
+_TRANSFORMS = (".txt", ".mat", ".tfm", ".h5")
 _SET_ASIDE = ("sbref", "noRF", "phase", "m0scan")
 _ACQ_ROLES = {"nulled": NULLED, "notnulled": NOT_NULLED, "nonnulled": NOT_NULLED}
 
@@ -109,7 +111,7 @@ def _structurals(bids_dir: Path, folder: Path) -> Iterable[Structural]:
     entities, above = _levels(bids_dir, folder)
     anat = [*above, _names(folder / "anat")]
     files = [replace(_image_file(x, anat), role=role) for x in anat[-1] if (role := role_of(x))]
-    return from_images(files, entities)
+    return [with_brain_mask(each, bids_dir) for each in from_images(files, entities)]
 
 
 def _find_session(bids_dir: Path, folder: Path, alone: bool) -> Session:
@@ -129,8 +131,7 @@ def _find_session(bids_dir: Path, folder: Path, alone: bool) -> Session:
             events[run_entities] = _event_files(names, suffixes, levels)
 
     images = [name for name in anat[-1] if name.is_image and _is_magnitude(name)]
-    t1_maps = [name for name in images if name.suffix == "T1map"]
-    t1_map = _single(t1_maps, "T1 maps", problems)
+    t1_map = next((name for name in images if name.suffix == "T1map"), None)
     session = Session(
         entities,
         tuple(runs),
@@ -141,9 +142,7 @@ def _find_session(bids_dir: Path, folder: Path, alone: bool) -> Session:
     drawn = _drawn(bids_dir, folder, alone, warnings)
     session = _with_masks(session, drawn, problems, warnings)
     manual = _names(bids_dir / MANUAL / folder.relative_to(bids_dir) / "anat")
-    starts = [
-        name for name in manual if name.suffix == "xfm" and name.extension in (".txt", ".mat")
-    ]
+    starts = [name for name in manual if name.suffix == "xfm" and name.extension in _TRANSFORMS]
     start = (only := _single(starts, "starting transforms", problems)) and FileRef.to(only.path)
     return replace(session, start=start or None, problems=tuple(problems), warnings=tuple(warnings))
 

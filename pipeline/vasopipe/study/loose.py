@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from vasopipe.errors import InputError
+from vasopipe.study.content import roles_by_content
 from vasopipe.study.discovery import EventFiles
 from vasopipe.study.files import FileRef, require_file, sidecar_path
 from vasopipe.study.names import Entities, Name
+from vasopipe.study.processed import from_folder
 from vasopipe.study.run import INTERLEAVED, NOT_NULLED, NULLED, ImageFile, RunFiles
-from vasopipe.study.structurals import KINDS, Structural, from_folder, from_images, role_of
+from vasopipe.study.structurals import KINDS, Structural, from_images, role_of
 from vasopipe.study.tables import find_rows
 from vasopipe.study.text import read_text
 
@@ -96,23 +98,31 @@ def _label(key: str, given: str | None, found: str | None, usual: str) -> str:
     return label
 
 
-def loose_anatomy(paths: Sequence[Path], session: Entities) -> tuple[Structural, ...]:
-    """From a folder of FreeSurfer's or sMRIPrep's, or from images: T1w unless named otherwise."""
-    found, files = [], []
-    for path in paths:
-        if not path.is_dir():
-            files.append(image_file(path, role_of(Name.parse(path)) or "T1w"))
-        elif own := list(from_folder(path, session)):
-            found += own
-        else:
+def loose_anatomy(
+    paths: Sequence[Path], session: Entities, kind: str | None = None
+) -> tuple[Structural, ...]:
+    """The sources in folders of FreeSurfer's or sMRIPrep's and in images, the best first.
+
+    An image is of the given `kind`, or else what its name says, or else what its voxels show.
+    """
+    found: list[Structural] = []
+    for folder in filter(Path.is_dir, paths):
+        if not (sources := list(from_folder(folder, session))):
             raise InputError(
-                f"{path}: has no white and pial surfaces, ribbon or aseg. Give a subject's folder."
+                f"{folder}: has no white and pial surfaces, ribbon or aseg. Give a subject's "
+                "folder."
             )
-        if path.name in ("ribbon.mgz", "aseg.mgz", "aparc+aseg.mgz"):
-            found.append(Structural("labels", (files.pop(),), session))
-    found += from_images(files, session)
-    if paths and not found:
+        found += sources
+    roles = {path: kind or role_of(Name.parse(path)) for path in paths if not path.is_dir()}
+    unknown = [path for path, role in roles.items() if role is None]
+    uni = next((path for path, role in roles.items() if role == "UNI"), None)
+    roles |= zip(unknown, roles_by_content(unknown, uni), strict=True)
+    files = [image_file(path, str(role)) for path, role in roles.items()]
+    found += from_images(files, session, one_scan=len(set(roles.values())) == len(roles))
+    used = {file for source in found for file in source.files}
+    if unpaired := [file for file in files if file not in used]:
         raise InputError(
-            f"{paths[0]}: is one inversion of an MP2RAGE. Give the other too, or its UNI."
+            f"{unpaired[0].image.path}: is one inversion of an MP2RAGE. Give the other too, or its "
+            "UNI, from the same scan and on the same grid."
         )
     return tuple(sorted(found, key=lambda each: KINDS.index(each.kind)))

@@ -13,7 +13,7 @@ def read_sequence(source: Structural) -> tuple[Mp2rage, list[str]]:
     if not source.file("UNI"):
         raise InputError(f"{source}: a T1 map needs the UNI image, since magnitudes have no sign")
     notes, assumed = Notes(), []
-    sidecars = {file.role: Sidecar(file, notes) for file in source.files}
+    sidecars = {file.role: Sidecar(file, notes) for file in source.files if file.role != "mask"}
     inversions = [sidecars[role] for role in ("INV1", "INV2") if role in sidecars]
 
     def one(key: str) -> float | None:
@@ -37,11 +37,15 @@ def read_sequence(source: Structural) -> tuple[Mp2rage, list[str]]:
         )
     shots = next(filter(None, (each.numbers("NumberShots") for each in sidecars.values())), [])
     if len(shots) != 2:
-        first = next(iter(sidecars.values()))
-        part = first.number("SlicePartialFourier") or first.number("PartialFourier") or 1
-        slices = shots[0] / part if shots else min(open_series(source.path).shape)
-        shots = [slices * (part - 0.5), slices / 2]
-        assumed.append(f"NumberShots is [{shots[0]:.0f}, {shots[1]:.0f}]")
+        # A single number counts the slices. dcm2niix's PartialFourier is in-plane, and shortens
+        # each line but not the train of excitations.
+        slices = shots[0] if shots else min(open_series(source.path).shape)
+        given = (each.number("SlicePartialFourier") for each in sidecars.values())
+        sampled = next(filter(None, given), None)
+        is_known = bool(shots and sampled)
+        shots = [slices * ((sampled or 1) - 0.5), slices / 2]
+        if not is_known:
+            assumed.append(f"NumberShots is [{shots[0]:.0f}, {shots[1]:.0f}]")
     sequence = Mp2rage(
         period, (times[0], times[1]), (angles[0], angles[1]), interval, (shots[0], shots[1])
     )

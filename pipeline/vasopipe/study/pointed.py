@@ -1,14 +1,17 @@
-"""The events and drawn files to which the config points, in place of those found by name."""
+"""The events, anatomy and drawn files to which the config points."""
 
 from dataclasses import replace
 from pathlib import Path
 
+from vasopipe.errors import InputError
 from vasopipe.study.config import Patterns, StudyConfig
 from vasopipe.study.discovery import EventFiles, Session, find_sessions
 from vasopipe.study.events import UNNAMED
 from vasopipe.study.files import FileRef
+from vasopipe.study.loose import loose_anatomy
 from vasopipe.study.names import Entities
 from vasopipe.study.patterns import match_pattern
+from vasopipe.study.structurals import Structural
 
 
 def find_inputs(bids_dir: Path, subject: str, config: StudyConfig) -> list[Session]:
@@ -34,8 +37,15 @@ class _Pointer:
         events = found.events | {
             run.entities: own for run in found.runs if (own := self._events(run.entities))
         }
+        named = [
+            *self._anatomy("freesurfer", given.freesurfer),
+            *self._anatomy("anatomy", given.anatomy),
+        ]
+        paths = {source.path for source in named}
+        others = [source for source in found.structurals if source.path not in paths]
         return replace(
             found,
+            structurals=(*named, *others),
             events=events,
             rim=rim or found.rim,
             weights=weights or found.weights,
@@ -43,6 +53,23 @@ class _Pointer:
             problems=tuple(self.problems),
             warnings=tuple(self.warnings),
         )
+
+    def _anatomy(self, key: str, pattern: str | None) -> list[Structural]:
+        """The sources that a pattern fits. A source that was found by name keeps its sidecars."""
+        if not pattern:
+            return []
+        name = self.found.entities
+        matches = match_pattern(self.root, pattern.rstrip("/"), name)
+        paths = [path for _, path in matches if path.suffix != ".json"]
+        if not paths:
+            self.warnings.append(f"{name}: no file fits files.{key}, {pattern}. Check it.")
+        try:
+            sources = loose_anatomy(paths, name if "{ses}" in pattern else name.only("sub"))
+        except InputError as error:
+            self.problems.append(str(error))
+            return []
+        known = {(source.kind, source.path): source for source in self.found.structurals}
+        return [replace(known.get((x.kind, x.path), x), named=True) for x in sources]
 
     def _events(self, run: Entities) -> EventFiles | None:
         """A file that serves several runs of a task has a line for each, if it is AFNI's."""

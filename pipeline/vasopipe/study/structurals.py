@@ -1,25 +1,35 @@
-"""Finding the anatomy from which a rim can be made: surfaces, labels, MP2RAGE, T1 maps and T1w."""
+"""The anatomy from which a rim can be made, and finding it among a session's images."""
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from vasopipe.study.files import FileRef
-from vasopipe.study.names import Entities, Name, natural_key
+import numpy as np
+
+from vasopipe.errors import InputError
+from vasopipe.study.images import Series, open_series, same_grid
+from vasopipe.study.names import Entities, Name
 from vasopipe.study.run import ImageFile
 
 KINDS = ("surfaces", "labels", "MP2RAGE", "T1map", "T1w")  # best first
-_PLACES = ("derivatives/*", "derivatives/*/sourcedata/freesurfer")
+# What names put into `acq-` to tell the images of one MP2RAGE apart.
+_ROLE_WORDS = re.compile(r"mp2rage|unit1|uni|den(oised)?|inv-?0?[12]|images|[^a-z0-9]")
+_DENOISED = re.compile(r"uni(t1)?[_-]?den|denois|[_-]den[_.-]")
 
 
 @dataclass(frozen=True)
 class Structural:
-    """One source of anatomy, of one of the `KINDS`. Each file's `role` says what it is."""
+    """One source of anatomy, of one of the `KINDS`. Each file's `role` says what it is.
+
+    `notes` tell the user what was odd about its files. A `named` one was given in the config.
+    """
 
     kind: str
     files: tuple[ImageFile, ...]
     session: Entities
+    notes: tuple[str, ...] = ()
+    named: bool = False
 
     def file(self, role: str) -> ImageFile | None:
         return next((each for each in self.files if each.role == role), None)
@@ -35,6 +45,10 @@ class Structural:
         paths = (path for x in folders for each in patterns for path in sorted(x.glob(each)))
         return next((path for path in paths if "space-" not in path.name), None)
 
+    def with_mask(self, mask: ImageFile) -> "Structural":
+        """The same source, to be read within a brain mask."""
+        return replace(self, files=(*self.files, replace(mask, role="mask")))
+
     def __str__(self) -> str:
         return (
             f"{self.path.parent.parent.name}'s {self.kind}"
@@ -48,9 +62,11 @@ def role_of(name: Name) -> str | None:
     words = re.split(r"[_.-]", name.path.name.lower())
     if not name.is_image or name.entities.get("part") not in (None, "mag") or "phase" in words:
         return None
+    if name.suffix in ("mask", "dseg"):
+        return None
     if name.suffix == "T1map":
         return "T1map"
-    if {"uni", "unit1"} & set(words):
+    if {"uni", "unit1", "uniden"} & set(words):
         return "UNI"
     inversion = re.search(r"inv-?0?([12])(?![0-9])", name.path.name.lower())
     if inversion and name.suffix != "IRT1":
@@ -58,44 +74,71 @@ def role_of(name: Name) -> str | None:
     return "T1w" if name.suffix == "T1w" else None
 
 
-def from_images(files: Sequence[ImageFile], session: Entities) -> Iterator[Structural]:
-    """The sources among a session's anatomical images. Of repeats, the first is taken."""
-    first = {file.role: file for file in reversed(files)}
-    if "UNI" in first or {"INV1", "INV2"} <= first.keys():
-        yield Structural(
-            "MP2RAGE", tuple(first[x] for x in ("UNI", "INV1", "INV2") if x in first), session
-        )
-    yield from (Structural(x, (first[x],), session) for x in ("T1map", "T1w") if x in first)
+def is_denoised(uni: ImageFile) -> bool:
+    """Whether a UNI image is named as one whose background was darkened."""
+    return bool(_DENOISED.search(uni.image.path.name.lower()))
 
 
-def from_derivatives(bids_dir: Path, subject: Entities) -> Iterator[Structural]:
-    """What FreeSurfer, FastSurfer and sMRIPrep have made of a subject."""
-    ends = (f"{subject}", f"{subject}/ses-*", f"{subject}_*")
-    folders = (
-        each for place in _PLACES for end in ends for each in bids_dir.glob(f"{place}/{end}")
-    )
-    for folder in sorted(folders, key=natural_key):
-        label = re.search(r"ses-([^_.]+)", folder.name)
-        yield from from_folder(
-            folder, Entities.of(dict(subject.pairs) | {"ses": label and label[1]})
-        )
+def from_images(
+    files: Sequence[ImageFile], session: Entities, one_scan: bool = False
+) -> Iterator[Structural]:
+    """Every source among a session's anatomical images. Of each kind, the best comes first.
+
+    Among MP2RAGE images that is a plain UNI, then a denoised one, and then a pair of magnitudes.
+    If they are known to be of `one_scan`, their names need not say so.
+    """
+
+    def having(role: str) -> list[ImageFile]:
+        return [file for file in files if file.role == role]
+
+    def partner(file: ImageFile, role: str) -> list[ImageFile]:
+        on_grid = [other for other in having(role) if not _differ_in_grid(file, other)]
+        return on_grid[:1] if one_scan else _of_same_scan(file, on_grid)
+
+    paired = set()
+    for uni in sorted(having("UNI"), key=is_denoised):
+        inversions = [*partner(uni, "INV1"), *partner(uni, "INV2")]
+        paired.update(inversions)
+        yield Structural("MP2RAGE", (uni, *inversions), session)
+    for first in having("INV1"):
+        if first not in paired and (second := partner(first, "INV2")):
+            yield Structural("MP2RAGE", (first, *second), session)
+    for kind in ("labels", "T1map", "T1w"):
+        yield from (Structural(kind, (file,), session) for file in having(kind))
 
 
-def from_folder(folder: Path, session: Entities) -> Iterator[Structural]:
-    """The surfaces and labels in one subject's folder of results."""
+def _of_same_scan(file: ImageFile, others: Sequence[ImageFile]) -> list[ImageFile]:
+    """The first of `others` that is named as from the same scan as `file`; empty if none is."""
+    labels = _scan_labels(file)
+    fitting = [
+        other
+        for other in others
+        if all(labels.get(key, label) == label for key, label in _scan_labels(other).items())
+    ]
+    return sorted(fitting, key=lambda other: _scan_labels(other) != labels)[:1]
 
-    def find(role: str, *patterns: str) -> list[ImageFile]:
-        paths = (path for pattern in patterns for path in sorted(folder.glob(pattern)))
-        native = (path for path in paths if "space-" not in path.name and path.exists())
-        return [ImageFile(FileRef.to(path), (), role) for path in native][:1]
 
-    names = {"white": ("white", "smoothwm"), "pial": ("pial", "pial.T1")}
-    for form, sides in (("surf/{}h.{}", "lr"), ("anat/*hemi-{}_*{}.surf.gii", "LR")):
-        wanted = (
-            (role, [form.format(side, x) for x in names[role]]) for role in names for side in sides
-        )
-        meshes = [file for role, patterns in wanted for file in find(role, *patterns)]
-        if len(meshes) == 4:
-            yield Structural("surfaces", (*meshes, *find("orig", "mri/orig.mgz")), session)
-    if labels := find("labels", "mri/ribbon.mgz", "mri/aseg.mgz", "anat/*desc-aseg_dseg.nii*"):
-        yield Structural("labels", tuple(labels), session)
+def _scan_labels(file: ImageFile) -> dict[str, str]:
+    """The entities that tell one scan from another."""
+    entities = Name.parse(file.image.path).entities.canonical().only("acq", "run")
+    labels = {key: _ROLE_WORDS.sub("", label.lower()) for key, label in entities.pairs}
+    return {key: label for key, label in labels.items() if label}
+
+
+def _differ_in_grid(first: ImageFile, second: ImageFile) -> bool:
+    one = header_of(first.image.path)
+    other = header_of(second.image.path)
+    return bool(one and other and not same_grid(one, other))
+
+
+def header_of(path: Path) -> Series | None:
+    """None for a file that is no readable NIfTI image, which is for its reader to report."""
+    try:
+        return open_series(path)
+    except (InputError, OSError):
+        return None
+
+
+def field_of_view(series: Series) -> np.ndarray:
+    """The (3,) extent in mm along the image's own axes."""
+    return series.shape * np.linalg.norm(series.affine[:3, :3], axis=0)

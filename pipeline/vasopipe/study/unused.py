@@ -15,7 +15,7 @@ _BY_SUFFIX = {
     "m0scan": "ASL changes are relative to rest, and need no M0",
 }
 _BY_FOLDER = {
-    "anat": "of anatomical images, only IRT1 and the first MP2RAGE, T1map and T1w are read",
+    "anat": "of anatomical images, only IRT1, a complete MP2RAGE, T1map and T1w are read",
     "fmap": "distortion is not corrected",
 }
 _RUNS = ("func", "perf")

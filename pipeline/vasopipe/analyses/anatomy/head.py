@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from vasopipe.analyses.anatomy import report
+from vasopipe.analyses.anatomy.choice import Candidate, replaceable
 from vasopipe.analyses.anatomy.reading import read_t1, read_tissues
 from vasopipe.analyses.anatomy.settings import Anatomy
 from vasopipe.analyses.anatomy.sources import drawn_rim_path
@@ -31,6 +32,7 @@ from vasopipe.study.sidecar import Sidecar
 from vasopipe.study.structurals import Structural
 from vasopipe.study.transforms import format_affine, read_affine, save_warp
 
+RUNS_CONTRAST = "the runs' T1 contrast"
 _MUCH_LEFT_OUT = 0.1
 
 
@@ -55,10 +57,12 @@ def make_reference(
     )
 
 
-def find_tissues(context: Context, source: Structural) -> Tissues:
-    with context.progress(f"{source}: finding tissues", 1):
+def find_tissues(context: Context, source: Structural, has_next: bool, needed: bool) -> Tissues:
+    """`needed` only makes the node wait for the failure of better sources."""
+    with replaceable(has_next), context.progress(f"{source}: finding tissues", 1):
         tissues = read_tissues(source)
     context.warn_about(source, tissues.warnings)
+    report.show_tissues(context, source, tissues)
     return tissues
 
 
@@ -70,12 +74,17 @@ def place_head(
     reference: Reference,
     start: FileRef | None,
     settings: Anatomy,
+    has_next: bool,
 ) -> Mapping:
     """The anatomy moves; the runs never do."""
     matrix = read_affine(start.path) if start else np.eye(4)
     if not settings.align:
         return Mapping(reference.grid, matrix)
-    with about(source.path), context.progress(f"{entities}: registering {source}", 1):
+    with (
+        replaceable(has_next),
+        about(source.path),
+        context.progress(f"{entities}: registering {source}", 1),
+    ):
         found = reference.locate(
             tissues, start=matrix, warp=settings.warp, threads=context.threads()
         )
@@ -129,13 +138,15 @@ def head_rim(
     tissues: Tissues,
     mapping: Mapping,
     reference: Reference,
-    drawn: Rim | None,
-) -> Rim:
-    """A rim that was `drawn` in another session wins."""
-    if drawn:
-        return drawn
+    carried: Rim | None,
+    has_next: bool,
+    needed: bool,
+) -> Candidate:
+    """A rim that was `carried` from another session makes this one needless."""
+    if carried:
+        raise NotApplicable
     name, size = f"{entities}, rim from {source}", float(np.median(reference.grid.voxel_size))
-    with about(name), context.progress(f"{entities}: finding the rim", 1):
+    with replaceable(has_next), about(name), context.progress(f"{entities}: finding the rim", 1):
         found = cortex.fitted_rim(tissues, mapping, reference)
     if size > cortex.COARSE_MM:
         context.warn(
@@ -155,28 +166,34 @@ def head_rim(
         "ratio",
         CortexLeftOut=round(found.left_out, 4),
     )
-    report.publish_rim(context, entities, found.rim, source, reference.image, reference.grid)
     report.show_fit(context, entities, found, tissues, reference)
-    return Rim(Volume(found.rim.labels, found.rim.affine), name, False, True, found.fit)
+    rim = Rim(Volume(found.rim.labels, found.rim.affine), name, False, True, found.fit)
+    warnings = tuple(f"{entities}, automatic rim: {each}" for each in found.rim.warnings)
+    return Candidate(rim, str(source), Volume(reference.image, reference.grid.affine), warnings)
 
 
-def runs_rim(context: Context, entities: Entities, reference: Reference, drawn: Rim | None) -> Rim:
-    if drawn:
-        return drawn
+def runs_rim(
+    context: Context,
+    entities: Entities,
+    reference: Reference,
+    carried: Rim | None,
+    is_drawn: bool,
+    needed: bool,
+) -> Candidate:
+    """With a rim that `is_drawn`, a failure is of no interest."""
+    if carried:
+        raise NotApplicable
     try:
         with context.progress(f"{entities}: finding the rim", 1):
-            rim = cortex.functional_rim(reference)
+            found = cortex.functional_rim(reference)
     except (InputError, AnalysisError) as reason:
         why = reason if isinstance(reason, InputError) else "shows no cortex."
-        raise NotApplicable(
-            f"{report.no_rim(entities)} The mean image gives none: it {why}"
-        ) from reason
-    context.warn(
-        f"{entities}: the rim was made from the runs' own T1 contrast, for want of an anatomy. On "
-        "real images its WM border is rough and tends to lie too shallow. Look at it, and add an "
-        f"MP2RAGE or T1w image or correct it as {drawn_rim_path(entities)}."
+        message = f"{report.no_rim(entities)} The mean image gives none: it {why}"
+        raise NotApplicable("" if is_drawn else message) from reason
+    name = f"{entities}, automatic rim"
+    warnings = (
+        f"{entities}: {report.RUNS_RIM_CAVEAT} A corrected one goes in {drawn_rim_path(entities)}.",
+        *(f"{name}: {each}" for each in found.warnings),
     )
-    report.publish_rim(
-        context, entities, rim, "the runs' T1 contrast", reference.image, reference.grid
-    )
-    return Rim(Volume(rim.labels, rim.affine), f"{entities}, automatic rim", False, True)
+    rim = Rim(Volume(found.labels, found.affine), name, drawn=False, fine=True, from_runs=True)
+    return Candidate(rim, RUNS_CONTRAST, Volume(reference.image, reference.grid.affine), warnings)

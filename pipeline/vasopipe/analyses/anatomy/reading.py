@@ -1,22 +1,30 @@
 """From a source of anatomy to its tissues and its T1, for the nodes and the step commands alike."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from vasopipe.errors import InputError, about
 from vasopipe.steps.anatomy import mp2rage
 from vasopipe.steps.anatomy.atlas import Atlas
+from vasopipe.steps.anatomy.morphology import within
 from vasopipe.steps.anatomy.segmentation import segment_t1_weighted, weighted_from_t1
 from vasopipe.steps.anatomy.tissues import Tissues, tissues_from_labels, tissues_from_surfaces
 from vasopipe.steps.regions import Grid
+from vasopipe.steps.registration import Mapping
 from vasopipe.study.atlas import read_atlas
 from vasopipe.study.freesurfer import load_anatomical, load_surface
 from vasopipe.study.images import Volume, same_grid
 from vasopipe.study.mp2rage import read_sequence
-from vasopipe.study.structurals import Structural
+from vasopipe.study.structurals import Structural, is_denoised
 
 _MILLISECONDS_ABOVE = 30
+_MASK_MARGIN_MM = 2.0  # masks often cut the crowns of gyri, which would become a false surface
+_DENOISED = (
+    "is a denoised UNI, in which the receive field biases T1 where the signal is weak. Add the "
+    "plain UNI."
+)
 _NO_SIGN = (
     "has no UNI image, so the sign of INV1 was estimated from INV2. That gives a rim but no T1 "
     "map. Look at the rim, or give the UNI."
@@ -24,26 +32,62 @@ _NO_SIGN = (
 
 
 def read_tissues(source: Structural) -> Tissues:
+    """Its `warnings` include what was odd about the source's files."""
     if source.kind == "surfaces":
-        orig = source.file("orig")
-        white, pial = (
-            [
-                load_surface(x.image.path, orig.image.path if orig else None)
-                for x in source.files
-                if x.role == role
-            ]
-            for role in ("white", "pial")
-        )
+        tissues = _from_surfaces(source)
+    elif source.kind == "labels":
+        volume = load_anatomical(source.path)
         with about(source.path):
-            return tissues_from_surfaces(white, pial)
-    volume = _uni(source) if source.kind == "MP2RAGE" else load_anatomical(source.path)
+            tissues = tissues_from_labels(volume.data, volume.affine)
+    else:
+        tissues = _from_image(source)
+    return replace(tissues, warnings=source.notes + tissues.warnings)
+
+
+def _from_surfaces(source: Structural) -> Tissues:
+    orig = source.file("orig")
+    white, pial = (
+        [
+            load_surface(x.image.path, orig.image.path if orig else None)
+            for x in source.files
+            if x.role == role
+        ]
+        for role in ("white", "pial")
+    )
     with about(source.path):
-        if source.kind == "labels":
-            return tissues_from_labels(volume.data, volume.affine)
-        image = volume.data + 0.5 if source.kind == "MP2RAGE" else volume.data
-        image = weighted_from_t1(image) if source.kind == "T1map" else image
-        tissues = segment_t1_weighted(image, volume.affine, Atlas.of(**read_atlas()))
-    return replace(tissues, warnings=volume.warnings + tissues.warnings)
+        return tissues_from_surfaces(white, pial)
+
+
+def _from_image(source: Structural) -> Tissues:
+    """Segment an image within its brain mask; or without, if that gives no usable rim."""
+    volume = _uni(source) if source.kind == "MP2RAGE" else load_anatomical(source.path)
+    atlas = Atlas.of(**read_atlas())
+    warnings = volume.warnings
+    with about(source.path):
+        image = volume.data
+        if source.kind == "MP2RAGE":
+            image = image + 0.5
+        elif source.kind == "T1map":
+            image = weighted_from_t1(image)
+        tissues = None
+        if mask := source.file("mask"):
+            try:
+                stripped = _stripped(Volume(image, volume.affine), mask.image.path)
+                tissues = segment_t1_weighted(stripped, volume.affine, atlas)
+            except InputError as reason:
+                warnings += (f"was read without {mask.image.path.name}. With it: {reason}",)
+        tissues = tissues or segment_t1_weighted(image, volume.affine, atlas)
+    return replace(tissues, warnings=warnings + tissues.warnings)
+
+
+def _stripped(volume: Volume, mask_path: Path) -> np.ndarray:
+    """The image with zeros outside a brain mask, which may lie on any grid."""
+    mask = load_anatomical(mask_path)
+    grid = Grid(volume.shape, volume.affine)
+    inside = Mapping(grid, np.eye(4)).pull((mask.data > 0).astype(np.uint8), mask.affine) > 0.5
+    if not inside.any():
+        raise InputError("the mask is empty, or lies outside the image.")
+    return np.where(within(inside, _MASK_MARGIN_MM, grid), volume.data, 0)
 
 
 def read_t1(source: Structural) -> Volume:
@@ -58,14 +102,17 @@ def read_t1(source: Structural) -> Volume:
         )
     uni, (sequence, assumed) = _uni(source), read_sequence(source)
     doubt = f"T1 rests on the assumption that {' and '.join(assumed)}. Put that in its sidecars."
+    warnings = [doubt] if assumed else []
+    if is_denoised(source.files[0]):
+        warnings.append(_DENOISED)
     with about(source.path):
-        return Volume(mp2rage.t1_from_uni(uni.data, sequence), uni.affine, (doubt,) * bool(assumed))
+        return Volume(mp2rage.t1_from_uni(uni.data, sequence), uni.affine, tuple(warnings))
 
 
 def _uni(source: Structural) -> Volume:
     """From −0.5 to 0.5, and NaN where INV2 shows that there is no signal."""
-    unneeded = "INV1" if source.file("UNI") else None
-    volumes = {x.role: load_anatomical(x.image.path) for x in source.files if x.role != unneeded}
+    needed = ("UNI" if source.file("UNI") else "INV1", "INV2")
+    volumes = {x.role: load_anatomical(x.image.path) for x in source.files if x.role in needed}
     first, second = next(iter(volumes.values())), volumes.get("INV2")
     with about(source.path):
         if second and not same_grid(first, second):

@@ -12,6 +12,8 @@ from vasopipe.study.files import FileRef
 from vasopipe.study.images import Volume, load_labels, save_volume
 from vasopipe.study.names import Entities, label_for
 
+_METHOD = "Rims and masks were carried between sessions by registering their means."
+
 
 def link_sessions(
     context: Context,
@@ -41,11 +43,16 @@ def link_sessions(
         ) from reason
     save_mapping(context, entities, f"ses{other.get('ses') or ''}", found.mapping)
     context.show(sections.ANATOMY, f"{entities}: {other} {report.match(found)}")
-    context.describe("Rims and masks were carried between sessions by registering their means.")
     return found.mapping
 
 
-def carry_rim(context: Context, file: FileRef, link: Mapping, own: Reference) -> Rim:
+def carry_rim(
+    context: Context, file: FileRef, link: Mapping, own: Reference, settled: Rim | None
+) -> Rim:
+    """`settled` is the other session's rim. One that was handed back unchanged is not carried."""
+    if settled and not settled.drawn:
+        raise NotApplicable
+    context.describe(_METHOD)
     return Rim(
         _carried(file, link, own, rim=True), f"{file.path}, carried to another session", fine=True
     )
@@ -54,6 +61,7 @@ def carry_rim(context: Context, file: FileRef, link: Mapping, own: Reference) ->
 def carry_mask(
     context: Context, entities: Entities, name: str, file: FileRef, link: Mapping, own: Reference
 ) -> FileRef:
+    context.describe(_METHOD)
     mask = _carried(file, link, own, rim=False)
     path = save_volume(context.folder / f"{label_for(name)}_mask.nii.gz", mask.data, mask.affine)
     context.publish(

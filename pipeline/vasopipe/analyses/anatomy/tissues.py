@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from vasopipe.analyses.anatomy.report import publish_rim
+from vasopipe.analyses.anatomy.choice import Candidate
 from vasopipe.analyses.anatomy.t1 import Relaxation
 from vasopipe.analyses.preprocess.motion import Space
 from vasopipe.analyses.preprocess.resampling import Aligned
@@ -17,11 +17,13 @@ from vasopipe.report import sections
 from vasopipe.report.maps import Panel, maps_picture
 from vasopipe.steps import anatomy
 from vasopipe.steps.anatomy import placement
+from vasopipe.steps.anatomy.rim import is_on_rim_grid
 from vasopipe.study.config import Tissue
 from vasopipe.study.images import Volume
 from vasopipe.study.names import Entities
 from vasopipe.study.run import NULLED, Run
 
+FRACTIONS = "the tissue fractions"
 _KNOWN_FIELDS = (7.0, 3.0)
 _MOSTLY = 0.5
 _TOO_COARSE_MM = 1.5  # from here on, finding no ribbon is no fault of the images
@@ -141,17 +143,28 @@ def measure_gm_signal(
 
 
 def make_rim(
-    context: Context, entities: Entities, relaxation: Relaxation, fractions: anatomy.TissueFractions
-) -> Rim:
+    context: Context,
+    entities: Entities,
+    relaxation: Relaxation,
+    fractions: anatomy.TissueFractions,
+    drawn: Rim | None,
+    needed: bool,
+) -> Candidate:
+    """Beside a `drawn` rim, one is made only if that has its grid and may be a correction of it."""
     source, affine = f"{entities}, automatic rim", relaxation.grid.affine
+    if drawn and not is_on_rim_grid(drawn.volume.shape, drawn.volume.affine, fractions, affine):
+        raise NotApplicable
     with about(source), context.progress(f"{entities}: finding the rim", 1) as advance:
         try:
-            rim = anatomy.automatic_rim(fractions, affine)
+            found = anatomy.automatic_rim(fractions, affine)
         except AnalysisError as error:
+            if drawn:
+                raise NotApplicable from error
             if (size := np.median(relaxation.grid.voxel_size)) < _TOO_COARSE_MM:
                 raise
             reason = f"{entities}: voxels of {size:.1f} mm are too large for an automatic rim."
             raise NotApplicable(f"{reason} There are no layers.") from error
         advance()
-    publish_rim(context, entities, rim, "the fractions", relaxation.t1, relaxation.grid, "s")
-    return Rim(Volume(rim.labels, rim.affine, ()), source, drawn=False)
+    rim = Rim(Volume(found.labels, found.affine, ()), source, drawn=False)
+    warnings = tuple(f"{source}: {each}" for each in found.warnings)
+    return Candidate(rim, FRACTIONS, Volume(relaxation.t1, affine), warnings, "s")

@@ -1,12 +1,15 @@
 """From a subject's anatomy to a session's T1, tissue fractions and rim."""
 
+import hashlib
+import os
 from dataclasses import dataclass
 from typing import Any
 
-from vasopipe.analyses.anatomy import head, sessions, t1
+from vasopipe.analyses.anatomy import choice, head, sessions, t1
 from vasopipe.analyses.anatomy.settings import Settings
 from vasopipe.analyses.anatomy.sources import choose_sources, describe_source, drawn_rim_path
 from vasopipe.analyses.anatomy.tissues import (
+    FRACTIONS,
     functional_fractions,
     make_rim,
     measure_gm_signal,
@@ -14,11 +17,18 @@ from vasopipe.analyses.anatomy.tissues import (
 )
 from vasopipe.analyses.preprocess.workflow import SessionPorts
 from vasopipe.analyses.scope import Inventory, Planned, Scope
-from vasopipe.engine.node import Gather, Port
+from vasopipe.engine.graph import identifier
+from vasopipe.engine.node import Endings, Gather, Port
 from vasopipe.errors import InputError
 from vasopipe.study.kinds import Kind
 from vasopipe.study.names import Entities
 from vasopipe.study.structurals import Structural
+
+_ORIGINS: dict[object, str] = {
+    "IRT1": FRACTIONS,
+    "T1map": FRACTIONS,
+    "functional": head.RUNS_CONTRAST,
+}
 
 
 @dataclass(frozen=True)
@@ -35,7 +45,7 @@ class AnatomyPorts:
 
 @dataclass(frozen=True)
 class RimPorts:
-    """A `Rim` that was not drawn in this session, and the files of other sessions' masks."""
+    """The `Rim`, unless that is simply the drawn one, and the files of other sessions' masks."""
 
     rim: Port | None
     masks: dict[str, Port]
@@ -68,23 +78,80 @@ def plan(inventory: Inventory[Settings]) -> list[Planned]:
 
 
 def wire(scope: Scope[Settings]) -> list[AnatomyPorts | RimPorts]:
-    graph, name, (mapped, *delineated) = scope.graph, scope.session.entities, plan(scope)
     carried, masks = _borrow(scope)
-    found, rim, drawn = [], carried, carried and carried.or_none()
-    for source in mapped.on:
-        relaxation, fine = _wire_t1(scope, source)
-        found.append(_wire_fractions(scope, relaxation, fine))
-    for source in (source for planned in delineated for source in planned.on):
+    found = [_wire_fractions(scope, *_wire_t1(scope, source)) for source in plan(scope)[0].on]
+    return [*found, RimPorts(_wire_rim(scope, carried), masks)]
+
+
+def _wire_rim(scope: Scope[Settings], carried: Port | None) -> Port | None:
+    """The session's `Rim`, unless that is simply the drawn one.
+
+    Each source after the first waits for a node that has a value only if all before it failed.
+    """
+    graph, name = scope.graph, scope.session.entities
+    sources = choose_sources(scope.session, scope.config.anatomy)
+    mapped = _wire_t1(scope, sources.t1) if sources.t1 else None
+    drawn = scope.one(SessionPorts).rim
+    rims = sources.rims
+    if drawn and sources.t1 and not isinstance(sources.t1, Structural):
+        # A rim from T1 in the runs' space has a grid that no header tells.
+        rims = rims or (sources.t1,)
+    if not rims:
+        return carried
+    borrowed = carried and carried.or_none()
+
+    candidates: list[Port] = []
+    attempts: list[Port] = []
+    for number, source in enumerate(rims, 1):
+        needed: Port | bool = True
+        if candidates:
+            earlier = Endings([*candidates, *filter(None, [carried])])
+            needed = graph.add(choice.still_needed, f"{name}_{number}", earlier=earlier)
         if isinstance(source, Structural):
-            tissues, placed = _wire_head(scope, source)
-            rim = graph.add(head.head_rim, name, tissues=tissues, drawn=drawn, **placed)
+            has_next = number < len(rims) or drawn is not None
+            tissues, placed = _wire_head(scope, source, has_next, needed)
+            candidate = graph.add(
+                head.head_rim,
+                f"{name}_{source.kind}",
+                tissues=tissues,
+                carried=borrowed,
+                has_next=has_next,
+                needed=needed,
+                **placed,
+            )
+            attempts += [tissues, placed["mapping"], candidate] if has_next else []
         elif source == "functional":
-            rim = graph.add(
-                head.runs_rim, name, entities=name, reference=_reference(scope), drawn=drawn
+            candidate = graph.add(
+                head.runs_rim,
+                name,
+                entities=name,
+                reference=_reference(scope),
+                carried=borrowed,
+                is_drawn=drawn is not None,
+                needed=needed,
             )
         else:
-            rim = graph.add(make_rim, name, entities=name, relaxation=relaxation, fractions=fine)
-    return [*found, RimPorts(rim, masks)]
+            assert mapped
+            candidate = graph.add(
+                make_rim,
+                name,
+                entities=name,
+                relaxation=mapped[0],
+                fractions=mapped[1],
+                drawn=drawn,
+                needed=needed,
+            )
+        candidates.append(candidate)
+    return graph.add(
+        choice.settle_rim,
+        name,
+        entities=name,
+        candidates=Gather(candidates).or_none(),
+        attempts=Endings(attempts),
+        preferred=_ORIGINS.get(rims[0], str(rims[0])),
+        drawn=drawn,
+        carried=borrowed,
+    )
 
 
 def _reference(scope: Scope[Any]) -> Port:
@@ -99,16 +166,36 @@ def _reference(scope: Scope[Any]) -> Port:
     )
 
 
-def _wire_head(scope: Scope[Settings], source: Structural) -> tuple[Port, dict[str, Any]]:
-    """The `Tissues`, which all sessions share, and the arguments of the nodes that place them."""
+def _wire_head(
+    scope: Scope[Settings], source: Structural, has_next: bool = False, needed: Port | bool = True
+) -> tuple[Port, dict[str, Any]]:
+    """The `Tissues`, and the arguments of the nodes that place them.
+
+    All sessions share the tissues of a source that is `needed` whatever becomes of the others.
+    """
     graph, name = scope.graph, scope.session.entities
-    tissues = graph.add(head.find_tissues, f"{source.session}_{source.kind}", source=source)
+    shared = f"{source.session}_{source.kind}_{_short_digest(source)}"
+    placing = f"{name}_{shared}"
+    is_wired = f"{head.place_head.__name__}_{identifier(placing)}" in graph.calls
+    if isinstance(needed, Port) and not is_wired:
+        shared = placing = f"{placing}_reserve"
+    tissues = graph.add(head.find_tissues, shared, source=source, has_next=has_next, needed=needed)
     common = {"entities": name, "source": source, "reference": _reference(scope)}
-    settings = {"start": scope.session.start, "settings": scope.config.anatomy}
     mapping = graph.add(
-        head.place_head, f"{name}_{source.kind}", tissues=tissues, **settings, **common
+        head.place_head,
+        placing,
+        tissues=tissues,
+        start=scope.session.start,
+        settings=scope.config.anatomy,
+        has_next=has_next,
+        **common,
     )
     return tissues, common | {"mapping": mapping}
+
+
+def _short_digest(source: Structural) -> str:
+    """Tells the nodes of two sources of one kind and session apart."""
+    return hashlib.sha256(os.fsencode(source.path)).hexdigest()[:6]
 
 
 def _wire_t1(scope: Scope[Settings], source: Structural | str) -> tuple[Port, Port]:
@@ -177,7 +264,15 @@ def _borrow(scope: Scope[Settings]) -> tuple[Port | None, dict[str, Port]]:
             continue
         own, link = _reference(scope), wire_link(scope, peer)
         if file:
-            rim = graph.add(sessions.carry_rim, name, file=file, link=link, own=own)
+            settled = _wire_rim(peer, None)
+            rim = graph.add(
+                sessions.carry_rim,
+                name,
+                file=file,
+                link=link,
+                own=own,
+                settled=settled and settled.or_none(),
+            )
         for roi, mask in rois.items():
             masks[roi] = graph.add(
                 sessions.carry_mask,

@@ -14,7 +14,7 @@ class Rim:
     """A rim, and the name that messages give it.
 
     A `fine` one is refined only if a layer would be empty. `fit` is how well the anatomy behind
-    it fits, on the functional grid.
+    it fits, on the functional grid. One that is `from_runs` was made of their own contrast.
     """
 
     volume: Volume
@@ -22,6 +22,7 @@ class Rim:
     drawn: bool = True
     fine: bool = False
     fit: np.ndarray | None = None
+    from_runs: bool = False
 
 
 def load_rim(context: Context, file: FileRef) -> Rim:

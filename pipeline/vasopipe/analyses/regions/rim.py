@@ -19,6 +19,7 @@ from vasopipe.steps.anatomy.placement import resample_onto
 from vasopipe.steps.layers import borders_look_swapped
 from vasopipe.steps.layers.fit import REACH_MM, fit_rim
 from vasopipe.steps.layers.rim import GM as GM_LABEL
+from vasopipe.steps.layers.roughness import pial_roughness
 from vasopipe.steps.regions import Grid, Regions, footprint
 from vasopipe.study.names import Entities
 
@@ -56,20 +57,34 @@ def check_rim(
             f"{rim.source}: the rim does not fit the functional images at any offset up to "
             f"{REACH_MM:g} mm, or {image} has too little contrast to tell. {remedy}"
         )
-    offset = fit.offset if fit.clear else np.nan
-    row = {"offset_mm": offset, "agreement": fit.agreement, "best_agreement": fit.best_agreement}
+    # A rim that was made of this very image fits it whether it is right or not.
+    offset = fit.offset if fit.clear and not rim.from_runs else np.nan
+    roughness = pial_roughness(labels, affine)
+    row = {
+        "offset_mm": offset,
+        "agreement": fit.agreement,
+        "best_agreement": fit.best_agreement,
+        "roughness": roughness,
+    }
     context.save_table(
         entities.output("anat", "desc-rimfit_stats.tsv"),
         pd.DataFrame([row]),
         f"How far the rim is from where it fits {image} best, and the share of its border with the "
-        "expected contrast, as it lies and there. Chance is a half.",
-        "offset_mm: mm; agreement: ratio",
+        "expected contrast, as it lies and there. Chance is a half. Roughness is the share of the "
+        "CSF border that turns back on itself within 1 mm.",
+        "offset_mm: mm; agreement, roughness: ratio",
     )
     distance = f"{offset:.1f} mm" if fit.clear else "an unknown distance"
+    verdict = (
+        f"lies {distance} from its best rigid fit to {image}, and {fit.agreement:.0%} of its "
+        "border has the expected contrast"
+    )
+    if rim.from_runs:
+        verdict = "was made from the runs, so its fit to them says nothing of its quality"
     context.show(
         sections.LAYERS,
-        f"{entities}: the rim lies {distance} from its best rigid fit to {image}, and "
-        f"{fit.agreement:.0%} of its border has the expected contrast.",
+        f"{entities}: the rim {verdict}. Of its CSF border, {roughness:.0%} turns back on itself "
+        "within 1 mm; a well-drawn rim has up to about 13 %.",
     )
 
 
@@ -90,7 +105,7 @@ def tabulate_fit(context: Context, entities: Entities, rim: Rim, parts: list[Reg
 def show_rim(
     context: Context, entities: Entities, rim: Rim, space: Space, relaxation: Relaxation | None
 ) -> None:
-    if rim.fit is not None:  # it has been shown with its fit
+    if rim.fit is not None and not rim.drawn:  # it has been shown with its fit
         raise NotApplicable
     labels, affine = rim.volume.data, rim.volume.affine
     grid = relaxation.grid if relaxation else space.grid

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from vasopipe.analyses.anatomy import workflow as anatomy
 from vasopipe.analyses.anatomy.report import no_rim
-from vasopipe.analyses.anatomy.sources import choose_sources, drawn_rim_path
+from vasopipe.analyses.anatomy.sources import best_first, choose_sources, drawn_rim_path
 from vasopipe.analyses.anatomy.workflow import AnatomyPorts, RimPorts
 from vasopipe.analyses.preprocess.workflow import SessionPorts
 from vasopipe.analyses.regions import masks
@@ -20,7 +20,7 @@ from vasopipe.errors import InputError
 from vasopipe.study.files import FileRef
 from vasopipe.study.names import natural_key
 from vasopipe.study.patterns import match_pattern
-from vasopipe.study.structurals import KINDS, Structural
+from vasopipe.study.structurals import Structural
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def wire(scope: Scope[Settings]) -> list[RegionPorts]:
     (_, halved), tissues = plan(scope), next(iter(scope.all(AnatomyPorts)), None)
     common, cortex, parts = {"space": ports.space, "settings": scope.config.profiles}, None, []
     images, other = {"entities": name, "space": ports.space}, scope.one(RimPorts)
-    if rim := ports.rim or other.rim:
+    if rim := other.rim or ports.rim:
         graph.add(
             show_rim, name, rim=rim, relaxation=tissues and tissues.relaxation.or_none(), **images
         )
@@ -138,7 +138,7 @@ def _origin(scope: Scope[Settings], roi: Roi) -> tuple[FileRef | None, Port | No
     if roi.point and roi.space == "runs":
         first = min([scope, *scope.peers], key=lambda each: natural_key(each.session.entities))
         return None, None if first is scope else anatomy.wire_link(scope, first)
-    sources = sorted(session.structurals, key=lambda each: KINDS.index(each.kind))
+    sources = best_first(session)
     if isinstance(chosen := choose_sources(session, scope.config.anatomy).rim, Structural):
         sources.insert(0, chosen)
     if roi.labels:
