@@ -115,7 +115,10 @@ def _from_ratio(args: Options) -> _Found:
         if not brain.any():
             raise InputError("is empty. Give nulled ÷ not-nulled, masked to the brain.")
         reference = cortex.Reference.of(ratio.data, Grid(ratio.shape, ratio.affine), brain, True)
-        rim = cortex.functional_rim(reference)
+        try:
+            rim = cortex.functional_rim(reference)
+        except InputError as reason:
+            raise InputError(f"{reason} Give an MP2RAGE or T1w image, or draw the rim.") from reason
     warnings = [f"{path.name}: {x}" for x in (RUNS_RIM_CAVEAT, *rim.warnings)]
     shown = np.nan_to_num(ratio.data).clip(*np.percentile(ratio.data[brain], [1, 97]))
     return _Found(rim, Volume(shown, ratio.affine), warnings)

@@ -45,14 +45,16 @@ def corrected(automatic: Rim, drawn: Rim) -> tuple[Rim, int] | None:
     before = grid.nearest(automatic.volume.data, cortex, drawn.volume.affine, 0)
     if not cortex.size or np.mean(before == GM) < _LEAST_SHARED:
         return None
-    if same_grid(automatic.volume, drawn.volume):
+    volume = drawn.volume
+    if same_grid(automatic.volume, volume):
+        volume = replace(automatic.volume, data=labels)  # an editor rounds the header
         changed = int(np.count_nonzero(labels != automatic.volume.data))
     else:
         # Cortex that was added outside the brain mask has widened that, and so the automatic grid.
         changed = max(int(np.count_nonzero(before != GM)), 1)
     if not changed:
         return automatic, 0
-    return replace(automatic, volume=drawn.volume, source=drawn.source, drawn=True), changed
+    return replace(automatic, volume=volume, source=drawn.source, drawn=True), changed
 
 
 def _box_of(fine: Grid, coarse: Grid) -> tuple[slice, ...] | None:
