@@ -62,9 +62,12 @@ def test_a_brain_mask_bounds_the_rim(head):
     cortex = np.argwhere(np.asarray(rim.dataobj) == 3)
     near = ndimage.binary_dilation(mask, np.ones((3, 3, 3)), iterations=3)
     assert grid.nearest(near, cortex, rim.affine, False).all()
-    ribbon = mask & (enclosed(meshes(head, "white"), grid) < 0.5)
-    volume = len(cortex) * abs(np.linalg.det(rim.affine))
-    assert volume == pytest.approx(ribbon.sum(), rel=0.1)
+    fine = Grid(rim.shape, rim.affine)
+    white, pial = (enclosed(meshes(head, name), fine) > 0.5 for name in ("white", "pial"))
+    ribbon = pial & ~white
+    dice = 2 * ribbon[tuple(cortex.T)].sum() / (len(cortex) + ribbon.sum())
+    print("Dice", dice)
+    assert dice >= 0.87  # as without a mask
 
 
 def test_magnitudes_whose_null_lies_between_wm_and_gm(head):

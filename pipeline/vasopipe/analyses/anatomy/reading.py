@@ -21,6 +21,7 @@ from vasopipe.study.structurals import Structural, is_denoised
 
 _MILLISECONDS_ABOVE = 30
 _MASK_MARGIN_MM = 2.0  # masks often cut the crowns of gyri, which would become a false surface
+_CSF_PERCENTILE = 5  # ventricles and open sulci make up about a tenth of a brain mask
 _DENOISED = (
     "is a denoised UNI, in which the receive field biases T1 where the signal is weak. Add the "
     "plain UNI."
@@ -81,13 +82,16 @@ def _from_image(source: Structural) -> Tissues:
 
 
 def _stripped(volume: Volume, mask_path: Path) -> np.ndarray:
-    """The image with zeros outside a brain mask, which may lie on any grid."""
+    """The image, no brighter than CSF outside a brain mask, which may lie on any grid."""
     mask = load_anatomical(mask_path)
     grid = Grid(volume.shape, volume.affine)
     inside = Mapping(grid, np.eye(4)).pull((mask.data > 0).astype(np.uint8), mask.affine) > 0.5
     if not inside.any():
         raise InputError("the mask is empty, or lies outside the image.")
-    return np.where(within(inside, _MASK_MARGIN_MM, grid), volume.data, 0)
+    kept = within(inside, _MASK_MARGIN_MM, grid)
+    # Zeros in the cisterns would be taken for CSF's level, and move the pial border outwards.
+    csf_level = np.nanpercentile(volume.data[kept], _CSF_PERCENTILE)
+    return np.where(kept, volume.data, np.minimum(volume.data, csf_level))
 
 
 def read_t1(source: Structural) -> Volume:
