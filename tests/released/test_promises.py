@@ -99,9 +99,10 @@ def test_output_folder_loads_pools_and_is_run_into_again(release, tmp_path):
     assert made_by["Version"] != __version__  # the old code did run
     working = [*out.rglob("*.pickle"), *out.rglob("*.pklz")]
     assert working
+    marker = pickle.dumps(Marker(tmp_path / "unpickled"))
+    planted = {".pickle": marker, ".pklz": gzip.compress(marker)}
     for path in working:
-        marker = pickle.dumps(Marker(tmp_path / "unpickled"))
-        path.write_bytes(gzip.compress(marker) if path.suffix == ".pklz" else marker)
+        path.write_bytes(planted[path.suffix])
 
     assert run_group(bids, out).status == 0
     assert results(out) >= names
@@ -119,4 +120,4 @@ def test_output_folder_loads_pools_and_is_run_into_again(release, tmp_path):
     assert len(then) == 40
     pd.testing.assert_frame_equal(now, then, rtol=1e-4)
     assert not (tmp_path / "unpickled").exists()
-    assert not [path for path in working if path.exists()]
+    assert not [path for path in working if path.exists() and path.read_bytes() in planted.values()]

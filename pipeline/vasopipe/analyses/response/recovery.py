@@ -103,13 +103,21 @@ def _coverage(name: str, trials: str, design: dict, repeats: int, seed: int, run
 def _simulate_with_any_shape(description: StudyDescription, folder: Path) -> Path:
     """The intervals allow for an unknown shape, so their coverage is that over many shapes."""
     rng = np.random.default_rng(description.seed)
-    delay, dispersion = rng.uniform((3.5, 0.7), (7.5, 1.5))
-    shapes = {
-        "shape": Shape(delay=delay, dispersion=dispersion, undershoot=rng.uniform(0, 0.33)),
-        "arterial_shape": Shape(delay=delay, dispersion=dispersion, undershoot=0),
-        "venous_shape": Shape(delay=rng.uniform(8, 20), dispersion=rng.uniform(2, 6), undershoot=0),
-    }
-    task = description.tasks[0].model_copy(update=shapes)
+    delay, dispersion, undershoot = rng.uniform((3.0, 0.7, 0), (7.5, 1.5, 0.33))
+    shape = Shape(delay=delay, dispersion=dispersion, undershoot=undershoot)
+    # Blood volume undershoots in every second study, and its slow veins take up to half of it.
+    arteries = shape if description.seed % 2 else shape.model_copy(update={"undershoot": 0})
+    veins = Shape(delay=rng.uniform(8, 20), dispersion=rng.uniform(2, 6), undershoot=0)
+    task, venous_share = description.tasks[0], rng.uniform(0, 0.5)
+    total = np.add(task.response.arterial_pct, task.response.venous_pct)
+    response = task.response.model_copy(
+        update={
+            "arterial_pct": tuple(((1 - venous_share) * total).tolist()),
+            "venous_pct": tuple((venous_share * total).tolist()),
+        }
+    )
+    changes = {"shape": shape, "arterial_shape": arteries, "venous_shape": veins}
+    task = task.model_copy(update=changes | {"response": response})
     return simulate_study(description.model_copy(update={"tasks": (task,)}), folder)
 
 
