@@ -73,10 +73,8 @@ def coverage(estimate, truth):
 def test_the_estimates_are_those_of_generalised_least_squares(rng):
     times = sample_times(PERIODS, 4.0)
     strength, autocorrelation = np.array([[100, 60], [60, 64]]), 0.4 ** np.arange(len(times))
-    design = make_design(times, PERIODS, blood_volume=True)
-    design = design.with_free_shapes(PERIODS, strength, autocorrelation)
-    columns, x = design.prior.columns, design.matrix.copy()
-    x[:, :2] += columns @ design.basis.mean
+    design = make_design(times, PERIODS).with_free_shapes(PERIODS, strength, autocorrelation)
+    columns, x = design.prior.columns, design.matrix
     between = strength * np.array([[1, 0.9], [0.9, 1]])
     covariance = np.einsum("sck,cd,tdk->st", columns, between, columns)
     covariance += 0.4 ** np.abs(np.subtract.outer(*[np.arange(len(times))] * 2))

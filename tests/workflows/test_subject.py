@@ -89,11 +89,20 @@ def again(done, tmp_path):
     shutil.copytree(tmp_path / "saved", done)
 
 
+def inner_layers(out):
+    profile = pd.read_csv(out / f"{STEM}_desc-laminar_profile.tsv", sep="\t")
+    return profile.query("quantity == 'vaso_pct' and 0.3 < depth < 0.7")
+
+
 def test_values_with_the_true_shape_given(again):
+    free = inner_layers(again / "out")
     analyse(again, glm={"fit_latency": False})
     gm = summary(again / "out").value
     assert gm.vaso_pct == pytest.approx(raw.VASO_PCT, abs=0.03)
     assert gm.bold_pct == pytest.approx(raw.BOLD_PCT, abs=0.03)
+    given = inner_layers(again / "out").value
+    np.testing.assert_allclose(given, raw.VASO_PCT, atol=0.1)
+    assert given.between(free.ci_low, free.ci_high).all()
 
 
 def test_values_units_and_signs(done):
@@ -105,8 +114,6 @@ def test_values_units_and_signs(done):
     assert summary(done / "out").n_voxels.tolist() == [24 * 4 * 3] * len(gm)
     profile = pd.read_csv(done / f"out/{STEM}_desc-laminar_profile.tsv", sep="\t")
     assert " ".join(profile) == "condition roi quantity layer depth value ci_low ci_high n_voxels"
-    inner = profile.query("quantity == 'vaso_pct' and 0.3 < depth < 0.7")
-    np.testing.assert_allclose(inner.value, raw.VASO_PCT, atol=0.1)
 
 
 def test_series_share_a_time_axis_that_starts_where_it_says(done):

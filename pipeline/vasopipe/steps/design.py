@@ -102,9 +102,7 @@ class Design:
             basis.departures(self.times, trials[name]) * (name != HYPERCAPNIA and bool(self.basis))
             for name in self.conditions
         ]
-        mean = np.tile(basis.mean, (len(columns), 1))
-        prior = ShapePrior(np.stack(columns, axis=1), mean, strength, autocorrelation)
-        return replace(self, prior=prior)
+        return replace(self, prior=ShapePrior(np.stack(columns, axis=1), strength, autocorrelation))
 
     def with_shape(self, columns: np.ndarray) -> "Design":
         """The design with as many of the (time, k) shape columns, in order, as it can bear."""

@@ -1,7 +1,7 @@
 """A basis of response shapes: a typical response, and the ways in which real ones depart from it.
 
 The departures are the principal components of a set of plausible responses, as in Woolrich,
-Behrens and Smith (2004). Each is scaled so that its coefficient has a variance of about 1 over that
+Behrens and Smith (2004). Each is scaled so that its coefficient has a mean square of 1 over that
 set. All of them are zero at rest and on the plateau, so the coefficient of the typical response is
 the plateau whatever the shape.
 
@@ -101,7 +101,7 @@ class ShapeBasis:
 
     def departures(self, times: np.ndarray, trials: Sequence[tuple[float, float]]) -> np.ndarray:
         """Each departure's (time, departure) course, summed over (onset, duration) trials."""
-        step, late_return, _ = _components(self.typical, self.blood_volume)
+        step, late_return = _components(self.typical, self.blood_volume)
         onsets, durations = np.array(trials, float).T
         since_onset = times[:, None] - onsets
         since_end = since_onset - durations
@@ -109,11 +109,6 @@ class ShapeBasis:
         long_enough = np.interp(durations, _LONG_STIMULUS, (0, 1))
         returns = _sum_over_trials(late_return, since_end, long_enough)
         return np.hstack([mirrored, returns]) * self.sizes.by_departure()
-
-    @property
-    def mean(self) -> np.ndarray:
-        """The (departure,) coefficients of the mean plausible response."""
-        return _components(self.typical, self.blood_volume)[2]
 
 
 def _sum_over_trials(
@@ -128,17 +123,9 @@ def _sum_over_trials(
 
 
 @cache
-def _components(
-    typical: ResponseModel, blood_volume: bool
-) -> tuple[CubicSpline, CubicSpline, np.ndarray]:
-    """The departures of a sustained response, those of its return alone, and their mean.
-
-    The typical responses are BOLD's. Blood volume is slower on average, so its prior is centred on
-    the mean of its plausible responses. Otherwise a weak response would always come out too small.
-    """
-    departures = _plausible_steps(blood_volume) - typical.step(_LAGS)
-    mean = departures.mean(axis=0) * blood_volume
-    plausible = _mean_products(departures - mean)
+def _components(typical: ResponseModel, blood_volume: bool) -> tuple[CubicSpline, CubicSpline]:
+    """The departures of the response to a sustained stimulus, and those of its return alone."""
+    plausible = _mean_products(_plausible_steps(blood_volume) - typical.step(_LAGS))
 
     since = _LAGS.clip(0)
     time_constants = np.linspace(*_TAIL_TIME_CONSTANTS, 16)[:, None]
@@ -156,12 +143,9 @@ def _components(
         _principal_components(unusual, _N_UNUSUAL),
     ]
     of_return = _RETURN_SD**2 * np.cov(_plausible_steps(True), rowvar=False)
-    coefficients = np.zeros(Sizes().by_departure().size)
-    coefficients[:_N_DEPARTURES] = np.linalg.lstsq(of_step[0], mean)[0]
     return (
         CubicSpline(_LAGS, np.hstack(of_step)),
         CubicSpline(_LAGS, _principal_components(of_return, _N_RETURNS)),
-        coefficients,
     )
 
 

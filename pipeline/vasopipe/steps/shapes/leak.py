@@ -70,5 +70,4 @@ def with_unknown_bold(ratio: Design, missed: MissedResponse) -> Design:
     if ratio.prior is None:
         return ratio
     columns = np.concatenate([ratio.prior.columns, _BOLD_PER_VASO * missed.unknown], axis=2)
-    mean = np.pad(ratio.prior.mean, ((0, 0), (0, missed.unknown.shape[2])))
-    return replace(ratio, prior=replace(ratio.prior, columns=columns, mean=mean))
+    return replace(ratio, prior=replace(ratio.prior, columns=columns))

@@ -43,7 +43,6 @@ class ShapePrior:
     Attributes
     ----------
     columns : (time, condition, departure) courses for an amplitude of 1
-    mean : (condition, departure) the prior's mean for an amplitude of 1
     strength : (condition, condition) expected products of the amplitudes, over the variance of
         one sample's noise. Departures scale with their amplitude, so strong responses get free
         shapes, and weak ones keep nearly the typical shape.
@@ -53,7 +52,6 @@ class ShapePrior:
     """
 
     columns: np.ndarray
-    mean: np.ndarray
     strength: np.ndarray
     autocorrelation: np.ndarray | None = None
     bins: tuple[TrialBins, ...] = ()
@@ -63,7 +61,6 @@ class ShapePrior:
         bins = [self.bins[at] for at in conditions if self.bins]
         return ShapePrior(
             self.columns[kept][:, conditions],
-            self.mean[conditions],
             self.strength[np.ix_(conditions, conditions)],
             self.autocorrelation,
             tuple(replace(each, columns=each.columns[kept]) for each in bins),
@@ -72,13 +69,7 @@ class ShapePrior:
     def typical_for(self, condition: int) -> "ShapePrior":
         """The prior in which one condition has no departures."""
         is_free = np.arange(len(self.strength)) != condition
-        strength = self.strength * np.outer(is_free, is_free)
-        return replace(self, mean=self.mean * is_free[:, None], strength=strength)
-
-    @property
-    def mean_courses(self) -> np.ndarray:
-        """The (time, condition) departures of the mean response, for an amplitude of 1."""
-        return np.einsum("tck,ck->tc", self.columns, self.mean)
+        return replace(self, strength=self.strength * np.outer(is_free, is_free))
 
 
 @dataclass(frozen=True)
@@ -127,8 +118,6 @@ def solve(matrix: np.ndarray, prior: ShapePrior) -> Solution:
     parts += [each.columns * each.sd for each in prior.bins]
     noise_root = noise_factor(prior.autocorrelation, n_times)
     random = linalg.solve_triangular(noise_root, np.hstack(parts), lower=True)
-    matrix = matrix.copy()
-    matrix[:, :n_conditions] += prior.mean_courses  # they scale with the amplitudes
     matrix = linalg.solve_triangular(noise_root, matrix, lower=True)
 
     least_squares = np.linalg.pinv(matrix)
@@ -144,12 +133,10 @@ def solve(matrix: np.ndarray, prior: ShapePrior) -> Solution:
 
     departures, *bins = np.split(shrunk, np.cumsum([part.shape[1] for part in parts])[:-1])
     departures = departures.reshape(n_conditions, n_departures, n_times)
-    departures = np.einsum("cj,jkt->ckt", root, departures)
-    departures += prior.mean[:, :, None] * fixed[:n_conditions, None]
     affordable = int(_MOST_OF_DOF * (n_times - matrix.shape[1]))
     return Solution(
         fixed,
-        departures,
+        np.einsum("cj,jkt->ckt", root, departures),
         tuple(each.sd[:, None] * weights for each, weights in zip(prior.bins, bins, strict=True)),
         noise_root @ courses[:, : min(np.count_nonzero(sizes > _NOTABLE), affordable)],
     )

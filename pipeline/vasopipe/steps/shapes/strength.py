@@ -216,10 +216,6 @@ def _likeliest_sizes(
         for one_group in np.eye(len(Sizes()))
     ]
 
-    # The mean response departs too. Its size is that of the plausible group.
-    means = unexplained(prior.mean_courses)
-    covariances[0] += means @ prior.strength @ means.T
-
     def deviance(sizes: Sizes) -> float:
         of_shapes = sum(size**2 * each for size, each in zip(sizes, covariances, strict=True))
         root = linalg.cholesky(np.eye(len(course)) + of_shapes)
