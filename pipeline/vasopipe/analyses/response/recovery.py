@@ -146,7 +146,7 @@ def _varying(repeats: int) -> list[Case]:
             "Amplitudes that vary between runs",
             "Four runs that vary by 15 %",
             runs,
-            2 * repeats,
+            4 * repeats,  # a study's estimates share its runs' errors, so it counts as about one
             5000,
             4,
         ),
