@@ -66,7 +66,7 @@ def cases(repeats: int = 8) -> list[Case]:
         ),
         *_varying(repeats),
         _selection(many),
-        *(_latency(delay, moving) for delay in (3.5, 6.5) for moving in (False, True)),
+        *(_latency(delay, moving, repeats) for delay in (3.5, 6.5) for moving in (False, True)),
         *_artefacts(),
         random_experiments(2 * repeats),
     ]
@@ -188,8 +188,11 @@ def _nothing(analysed: Analysed) -> pd.DataFrame:
     return analysed.reported().assign(voxel=0.0)
 
 
-def _latency(delay: float, moving: bool) -> Case:
-    """The plateau of brief events rests on slow changes, which what is left of motion disturbs."""
+def _latency(delay: float, moving: bool, repeats: int) -> Case:
+    """The plateau of brief events rests on slow changes, which what is left of motion disturbs.
+
+    Motion also scatters the delay by 0.05 s, so its bias is the mean over `repeats` studies.
+    """
     task = {
         "design": {"repeats": 24, "baseline": 12, "duration": 2, "rest": 12, "jitter": 4},
         "shape": {"delay": delay, "surface_lag": 1},
@@ -211,7 +214,8 @@ def _latency(delay: float, moving: bool) -> Case:
             for name in _SIGNALS
             for what, quantity, tolerance, unit in checks
         ),
-        measure=_gradients,
+        repeats if moving else 1,
+        _gradients,
     )
 
 
