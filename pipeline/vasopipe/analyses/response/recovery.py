@@ -68,7 +68,7 @@ def cases(repeats: int = 8) -> list[Case]:
         _selection(many),
         *(_latency(delay, moving, repeats) for delay in (3.5, 6.5) for moving in (False, True)),
         *_artefacts(),
-        random_experiments(2 * repeats),
+        random_experiments(4 * repeats),
     ]
 
 
