@@ -147,9 +147,13 @@ def _publish(
 def _prune(folder: Path, subject: Subject) -> None:
     """Remove the working files of nodes that are gone, such as all of an earlier version's."""
     spared = tuple(f"{identifier(str(name.without('sub')))}_" for name in subject.others)
+    # A node that has moved to another part has two folders, and the later one is in use.
+    by_age = sorted(folder.glob("*/*/"), key=lambda node: node.stat().st_mtime_ns)
+    latest = {node.name: node for node in by_age}
+    in_use = {node for name, node in latest.items() if name in subject.calls}
     for part in folder.glob("*/"):
         if part.name not in (_PUBLISH, "outputnode") and not part.name.startswith(spared):
-            nodes = [node for node in part.glob("*/") if node.name in subject.calls]
+            nodes = [node for node in part.glob("*/") if node in in_use]
             for stale in set(part.glob("*/")).difference(nodes) if nodes else [part]:
                 shutil.rmtree(stale)
 
